@@ -17,8 +17,8 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxda import experiments
-from jaxda.atomic import replacing
 from jaxda.cli.machine import use_machine
+from jaxda.foundation.atomic import replacing
 
 
 class Bench:

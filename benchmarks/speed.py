@@ -21,7 +21,7 @@ import jaxda as da
 from jaxda import experiments
 from jaxda.cycle.forecast import advance
 from jaxda.experiments.runner import worthwhile
-from jaxda.linalg.devices import as_mesh
+from jaxda.foundation.devices import as_mesh
 
 from .harness import Bench, interleaved, main, seconds
 from .plain_qg import plain_steps

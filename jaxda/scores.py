@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .linalg.arrays import LAYOUT, as_float
+from .foundation.arrays import LAYOUT, as_float
 
 __all__ = ["crps", "error_norm", "rank_histogram", "rmse", "spread", "spread_over_error"]
 

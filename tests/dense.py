@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.stats
 from numpy.linalg import inv
 
-from jaxda.linalg.random import normal
+from jaxda.foundation.random import normal
 
 
 def power(matrix, exponent):
@@ -173,12 +173,15 @@ class Dense:
         HBH = delta * among * (self.V @ self.V.T) + phi * self.H @ self.H.T
         return self.gain_update(BH, HBH, self.halved())
 
-    def letkf(self, tapers=None):
+    def ldenkf(self, tapers=None):
+        return self.letkf(tapers, lambda A: (np.eye(self.N) + inv(A)) / 2)
+
+    def letkf(self, tapers=None, transform=lambda A: power(A, -0.5)):
         across, among = self._tapers(tapers)
         members = np.empty((self.N, self.n))
         for i, rho in enumerate(across):
             precision = np.sqrt(np.outer(rho, rho)) * inv(self.R)
             A = np.eye(self.N) + self.V.T @ precision @ self.V
             shift = self.S[i] @ inv(A) @ self.V.T @ precision @ self.d
-            members[:, i] = self.mean[i] + shift + self.U[i] @ power(A, -0.5)
+            members[:, i] = self.mean[i] + shift + self.U[i] @ transform(A)
         return members, self.log_likelihood(among * (self.V @ self.V.T))

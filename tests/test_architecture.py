@@ -1,6 +1,7 @@
 import ast
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,12 +10,17 @@ import jaxda
 
 PACKAGE = Path(jaxda.__file__).parent
 LAYERS = [
-    {"_version", "atomic", "memory", "linalg", "status"},
+    {"_version", "foundation"},
+    {"linalg"},
     {"models", "observations", "localization"},
     {"covariance"},
-    {"filters"},
-    {"cycle"},
-    {"experiments", "tuning", "scores"},
+    {"inflation"},
+    {"filters", "smoothers"},
+    {"cycle", "tuning"},
+    {"experiments", "scores"},
+    {"grids"},
+    {"formats"},
+    {"offline"},
     {"io", "plots"},
     {"cli", "__main__"},
 ]
@@ -45,6 +51,28 @@ def test_imports_point_one_way():
     assert ("filters", "linalg") in edges
     assert not [edge for edge in edges if level[edge[0]] < level[edge[1]]]
     assert ("filters", "models") not in edges
+
+
+def test_no_underscore_name_crosses_a_package():
+    defined, used = {}, {}
+    for path in PACKAGE.rglob("*.py"):
+        package = path.relative_to(PACKAGE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.setdefault(package, set()).add(node.name)
+            elif isinstance(node, ast.Name | ast.Attribute):
+                kind = defined if isinstance(node.ctx, ast.Store) else used
+                kind.setdefault(package, set()).add(getattr(node, "id", None) or node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used.setdefault(package, set()).update(alias.name for alias in node.names)
+    ours = {name for names in defined.values() for name in names if re.match("_[a-zA-Z]", name)}
+    assert "_check" in ours
+    crossing = {
+        (package, name)
+        for package, names in used.items()
+        for name in names & ours - defined.get(package, set())
+    }
+    assert not crossing
 
 
 def test_importing_is_light_and_changes_nothing():

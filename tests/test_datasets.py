@@ -10,7 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from support import assert_close
 
 import jaxda as da
-from jaxda import memory
+from jaxda.foundation import memory
 from jaxda.io import analyse_dataset
 
 
@@ -82,7 +82,7 @@ def test_shrinkage_of_a_localized_analysis(filter, estimator):
 @pytest.mark.parametrize("name", da.FILTERS)
 def test_layout_and_units_do_not_matter(name):
     options = {"filter": name} | (
-        {"radius": 3000, "vertical_radius": 100} if name in ("letkf", "enkf-ls") else {}
+        {"radius": 3000, "vertical_radius": 100} if name in ("letkf", "enkf-ls", "ldenkf") else {}
     )
     expected = analyse_dataset(ocean(), table(), **options).ensemble
     turned = ocean().transpose("lon", "member", "lat", "depth").isel(lat=slice(None, None, -1))

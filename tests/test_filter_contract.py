@@ -15,7 +15,7 @@ BASE = np.array([[-1.0], [0.0], [1.0]])
 # The EnKF-N rescales its prior, so the Kalman filter's numbers are not its own.
 RESCALING = ("enkf-n", "enkf-du")
 STOCHASTIC = ("enkf", "enkf-fs", "enkf-rs")
-HALF_GAIN = ("denkf", "enkf-ls")
+HALF_GAIN = ("denkf", "enkf-ls", "ldenkf")
 MEMBERS, SIZE, INDICES = 5, 6, np.array([0, 2, 3, 5])
 ENSEMBLE, VALUES = random_ensemble(MEMBERS, SIZE), np.array([0.5, 2.0, -1.0, 1.5])
 

@@ -11,8 +11,8 @@ from dense import Dense, gaspari_cohn
 from support import KEY, assert_close, make_filter, make_noise, make_operator, random_ensemble
 
 import jaxda as da
-from jaxda.filters import diagonal_part
-from jaxda.linalg import blocks
+from jaxda.linalg import krylov
+from jaxda.foundation import blocks
 
 MEMBERS, SIZE = 6, 14
 OPERATORS = "select", "repeats", "linear", "interpolate", "function"
@@ -59,7 +59,7 @@ def test_against_dense(name, operator, noise, count):
     ensemble, observation, dense, tapers = problem(operator, noise, count)
     settings = {"synthetic": 4} if name in ("enkf-fs", "enkf-rs") else {}
     filter = make_filter(name, SIZE, radius=2.5, **settings)
-    settings = {"tapers": tapers} if name in ("letkf", "enkf-ls") else settings
+    settings = {"tapers": tapers} if name in ("letkf", "enkf-ls", "ldenkf") else settings
     if (operator, noise) == ("repeats", "diagonal") and "synthetic" in settings:
         # These filters perturb the merged observation, so only their mean can be compared.
         analysis = filter.analyse(ensemble, observation, key=KEY)
@@ -155,7 +155,7 @@ def test_a_diagonal_target_makes_units_irrelevant(name):
 
 @pytest.mark.parametrize("operator", ["interpolate", "function"])
 def test_full_space_without_a_matrix(operator, monkeypatch):
-    monkeypatch.setattr(diagonal_part, "DENSE_LIMIT", 8)
+    monkeypatch.setattr(krylov, "DENSE_LIMIT", 8)
     ensemble, observation, dense, _ = problem(operator, count=150, size=200)
     analysis = da.FullSpaceEnKF().analyse(ensemble, observation, key=KEY)
     (members, log_likelihood) = dense.enkf_fs()

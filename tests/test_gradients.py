@@ -7,7 +7,7 @@ import pytest
 from support import KEY, central_difference, random_ensemble
 
 import jaxda as da
-from jaxda.filters.settings import takes
+from jaxda.experiments.filter_settings import takes
 
 SIZE = 12
 # Three observations of six members leave a repeated eigenvalue in every ensemble matrix.
@@ -28,7 +28,7 @@ VARIANTS = [
 def test_every_tunable(name, changes):
     settings = {"inflation": 1.05, "shrinkage": 0.3, "synthetic": 3, "rotate": True}
     settings = {k: v for k, v in settings.items() if takes(name, k)} | changes
-    settings |= {"radius": 2.0} if name in ("letkf", "enkf-ls") else {}
+    settings |= {"radius": 2.0} if name in ("letkf", "enkf-ls", "ldenkf") else {}
     operator = (
         (lambda x: x[:3] + 0.1 * x[3:6] ** 2)
         if settings.pop("nonlinear", 0)

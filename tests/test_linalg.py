@@ -9,7 +9,8 @@ from jax.extend.random import threefry2x32_p
 from support import KEY, assert_close
 
 import jaxda as da
-from jaxda.linalg.random import normal, rotation, threefry
+from jaxda.foundation.random import normal, threefry
+from jaxda.linalg.rotation import rotation
 
 
 @pytest.mark.parametrize("solver", [da.Woodbury(), da.ShermanMorrison()])

@@ -13,7 +13,7 @@ from surface import RECORD, exported, surface
 
 import jaxda as da
 from jaxda import experiments
-from jaxda.filters.settings import takes
+from jaxda.experiments.filter_settings import takes
 from jaxda.io import load_filter, load_run, save_filter
 
 DATA = Path(__file__).parent / "data"

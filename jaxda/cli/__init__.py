@@ -8,8 +8,8 @@ from io import TextIOWrapper
 from cyclopts import App, CycloptsError, Parameter
 
 from .._version import __version__
+from ..foundation.status import AssimilationError
 from ..io.output import WriteError
-from ..status import AssimilationError
 from .analyse import analyse
 from .compare import compare
 from .machine import use_machine

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from cyclopts import Parameter
 
-from ..filters.settings import FilterSettings
+from ..experiments.filter_settings import FilterSettings
 from ..io import DatasetAnalysis, analyse_files
 from ..io.files import output_paths
 from ..io.filter_choice import default_filter

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..experiments import Experiment, Run, Settings, run_seeds
-from ..filters.settings import takes
-from ..linalg.arrays import require_count
+from ..experiments.filter_settings import takes
+from ..foundation.arrays import require_count
 from .display import (
     exit_status,
     number,

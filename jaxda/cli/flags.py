@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from ..filters import FILTERS
-from ..filters.settings import FilterSettings, choose
+from ..experiments.filter_names import FILTERS
+from ..experiments.filter_settings import FilterSettings
+from ..foundation.names import choose
 from ..io import load_filter
 
 
@@ -33,7 +34,9 @@ class FilterFlags(Flags):
         taper: Shape of the localization.
         solver: For the low-rank system.
         rotate: Rotate the analysis anomalies at random.
-        patch: Points that share one analysis of the LETKF.
+        patch: Points that share one analysis of a local filter.
+        rtps: Relax the spread toward the forecast's by this weight.
+        rtpp: Relax the anomalies toward the forecast's by this weight.
     """
 
     radius: float | None = None
@@ -48,6 +51,8 @@ class FilterFlags(Flags):
     solver: Literal["woodbury", "sherman-morrison"] | None = None
     rotate: Annotated[bool | None, Parameter(negative="--no-rotate")] = None
     patch: int | None = None
+    rtps: float | None = None
+    rtpp: float | None = None
 
 
 @Parameter(name="*", group="Experiment settings")
@@ -62,6 +67,7 @@ class ExperimentFlags(Flags):
         observed: Fraction of the state that is observed.
         background_error: Size of the first ensemble's error.
         inflation: Multiplies the analysis anomalies.
+        adaptive_inflation: Learn an inflation for each point from the departures.
         stepper: Discretization of a QG model.
         precision: Of the ensemble; float64 by default.
         replace_failed: Draw a synthetic member for one that blows up, and go on.
@@ -73,6 +79,7 @@ class ExperimentFlags(Flags):
     observed: float | None = None
     background_error: float | None = None
     inflation: float | None = None
+    adaptive_inflation: bool | None = None
     stepper: Literal["finite-difference", "spectral"] | None = None
     precision: Literal["float32", "float64"] | None = None
     replace_failed: bool | None = None

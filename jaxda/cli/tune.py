@@ -10,11 +10,11 @@ import numpy as np
 from .. import experiments
 from ..experiments import Experiment, Settings
 from ..experiments.experiment import keys
+from ..experiments.filter_settings import FilterSettings
 from ..experiments.runner import worthwhile
-from ..filters.settings import FilterSettings
 from ..io import save_filter
 from ..io.output import require_writable
-from ..localization.search import is_small
+from ..localization.prepared import is_small
 from ..tuning import descent
 from ..tuning.leaves import DEFAULT_LEAVES
 from .display import exit_status, print_json, print_table, working

@@ -1,1 +1,1 @@
-"""Shrinkage estimates of the forecast covariance."""
+"""What the forecast covariance B is, and how it acts among observations and on state points."""

@@ -10,10 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.arrays import as_ensemble, as_float, cast, full_precision, require_range
-from ..linalg.ensemble import CentredEnsemble
+from ..foundation.arrays import as_ensemble, as_float, cast, full_precision, require_range
+from ..foundation.ensemble import CentredEnsemble
+from .fit import Fit, fit_from, sum_over
+from .points import Background, StatePoints
 from .shrunk import ShrunkCovariance
-from .targets import AbstractTarget, Fit, IdentityTarget
+from .targets import AbstractTarget, IdentityTarget, factors_of
 
 
 class AbstractEstimator(eqx.Module):
@@ -28,29 +30,40 @@ class AbstractEstimator(eqx.Module):
     def __check_init__(self) -> None:
         if not isinstance(self.target, AbstractTarget):
             raise ValueError(
-                "The target must be IdentityTarget(), DiagonalTarget() or LowRankTarget(patterns)."
+                "The target must be IdentityTarget(), DiagonalTarget(), LowRankTarget(patterns) or "
+                "a subclass of AbstractTarget."
             )
 
     def __call__(self, ensemble: Any) -> ShrunkCovariance:
         """Estimate the covariance of an ensemble (members, state)."""
-        return self._estimate(CentredEnsemble(as_ensemble(ensemble)))
+        return self.estimate(CentredEnsemble(as_ensemble(ensemble)))
 
     @full_precision
-    def _estimate(self, ensemble: CentredEnsemble) -> ShrunkCovariance:
+    def estimate(self, ensemble: CentredEnsemble) -> ShrunkCovariance:
         estimator = cast(self, ensemble.mean.dtype)
-        fit = estimator.target._fit(ensemble)
-        shrinkage = estimator._shrinkage(fit, ensemble.count)
-        return ShrunkCovariance(shrinkage, fit.scale, ensemble, fit.diagonal, fit.modes)
+        factors = factors_of(estimator.target, ensemble)
+        points = StatePoints(ensemble, factors)
+        return estimator.combine(
+            Background(points, sum_over(ensemble, factors), None, ensemble.mean.size)
+        )
+
+    def combine(self, background: Background) -> ShrunkCovariance:
+        points = background.points
+        assert points.target is not None
+        fit = fit_from(background.sums, points.forecast.count)
+        shrinkage = jnp.asarray(self.shrinkage(fit), fit.scale.dtype)
+        return ShrunkCovariance(shrinkage, fit.scale, points.forecast, points.target)
 
     @abc.abstractmethod
-    def _shrinkage(self, fit: Fit, members: int | Array) -> Array: ...
+    def shrinkage(self, fit: Fit) -> Array:
+        """γ, from 0 to 1. A new estimator subclasses this and defines it."""
 
 
 def require_estimator(estimator: Any) -> None:
     if not isinstance(estimator, AbstractEstimator):
         raise ValueError(
-            "The estimator must be LedoitWolf(), RaoBlackwellLedoitWolf(), OracleApproximating() "
-            "or FixedShrinkage(weight)."
+            "The estimator must be LedoitWolf(), RaoBlackwellLedoitWolf(), OracleApproximating(), "
+            "FixedShrinkage(weight) or a subclass of AbstractEstimator."
         )
 
 
@@ -68,9 +81,9 @@ class LedoitWolf(AbstractEstimator):
     It assumes no distribution.
     """
 
-    def _shrinkage(self, fit: Fit, members: int | Array) -> Array:
+    def shrinkage(self, fit: Fit) -> Array:
         return _over_distance(
-            (jnp.diagonal(fit.gram) ** 2).sum() - (fit.gram**2).sum() / members, fit
+            (jnp.diagonal(fit.gram) ** 2).sum() - (fit.gram**2).sum() / fit.members, fit
         )
 
 
@@ -81,8 +94,8 @@ class RaoBlackwellLedoitWolf(AbstractEstimator):
     It improves on Ledoit–Wolf for Gaussian members. With two members it gives γ = 0.
     """
 
-    def _shrinkage(self, fit: Fit, members: int | Array) -> Array:
-        freedom = members - 1
+    def shrinkage(self, fit: Fit) -> Array:
+        freedom = fit.members - 1
         return _over_distance(
             ((freedom - 2) / freedom * (fit.gram**2).sum() + 1) / (freedom + 2), fit
         )
@@ -92,10 +105,10 @@ class RaoBlackwellLedoitWolf(AbstractEstimator):
 class OracleApproximating(AbstractEstimator):
     """γ = [(1 − 2/n) tr P² + tr²P] / [(N − 2/n) ‖P − μT‖²] (Chen et al. 2010)."""
 
-    def _shrinkage(self, fit: Fit, members: int | Array) -> Array:
+    def shrinkage(self, fit: Fit) -> Array:
         error = (1 - 2 / fit.size) * (fit.gram**2).sum() + 1
         return _over_distance(
-            error / jnp.maximum(members - 2 / fit.size, 1).astype(error.dtype), fit
+            error / jnp.maximum(fit.members - 2 / fit.size, 1).astype(error.dtype), fit
         )
 
 
@@ -114,5 +127,5 @@ class FixedShrinkage(AbstractEstimator):
             raise ValueError("The shrinkage weight must be one number; use jax.vmap for several.")
         require_range("shrinkage weight", self.weight, 0, 1)
 
-    def _shrinkage(self, fit: Fit, members: int | Array) -> Array:
+    def shrinkage(self, fit: Fit) -> Array:
         return self.weight

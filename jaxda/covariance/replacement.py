@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..linalg.arrays import as_ensemble, full_precision, is_traced
-from ..linalg.ensemble import CentredEnsemble
-from ..linalg.random import require_key
+from ..foundation.arrays import as_ensemble, full_precision, is_traced
+from ..foundation.ensemble import CentredEnsemble
+from ..foundation.random import require_key
 from .estimators import AbstractEstimator, RaoBlackwellLedoitWolf, require_estimator
 from .targets import DiagonalTarget
 
@@ -42,7 +42,7 @@ def replace_failed(
         mean = jnp.where(lost[:, None], 0, ensemble).sum(0) / survivors
         # A lost member placed at the mean adds nothing to the covariance.
         centred = CentredEnsemble(jnp.where(lost[:, None], mean, ensemble), count=survivors)
-        synthetic = chosen._estimate(centred).sample(key, len(ensemble))
+        synthetic = chosen.estimate(centred).sample(key, len(ensemble))
         return jnp.where(lost[:, None], synthetic, ensemble)
 
     return jax.lax.cond(lost.any() & (survivors >= 2), draw, lambda: ensemble)

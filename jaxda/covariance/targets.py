@@ -1,7 +1,7 @@
 """What a sample covariance is shrunk toward: T in B = (1 − γ) P + γ μ T, with μ = tr P / tr T."""
 
 import abc
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.arrays import (
+from ..foundation.arrays import (
     LAYOUT,
     as_array,
     as_float,
@@ -17,33 +17,26 @@ from ..linalg.arrays import (
     full_precision,
     is_traced,
     require_count,
-    safe_reciprocal,
-    safe_sqrt,
 )
-from ..linalg.ensemble import CentredEnsemble
+from ..foundation.ensemble import CentredEnsemble
 from ..linalg.factorize import eigh
 
 
-class Fit(NamedTuple):
-    """A target set against an ensemble. All but the first three are for P scaled to trace 1."""
-
-    scale: Array  # μ
-    diagonal: Array | None  # T = diag(diagonal); a number for the identity
-    modes: Float[Array, "state rank"] | None  # or T = modes · modesᵀ
-    gram: Float[Array, "members members"]
-    distance: Array  # ‖P − μT‖²
-    size: Array | int
-
-
 class AbstractTarget(eqx.Module):
+    """A covariance to shrink toward. A subclass defines `factors`; its overall size is ignored."""
+
     @abc.abstractmethod
-    def _fit(self, ensemble: CentredEnsemble) -> Fit: ...
+    def factors(self, ensemble: CentredEnsemble) -> Array:
+        """T's diagonal, one number or (state,); or patterns aⱼ (rank, state), for T = Σ aⱼaⱼᵀ."""
 
 
-def _fit_identity(gram: Array, size: Array | int, diagonal: Array) -> Fit:
-    trace = jnp.trace(gram)
-    gram = gram * safe_reciprocal(trace)
-    return Fit(trace / size, diagonal, None, gram, (gram**2).sum() - 1 / size, size)
+def factors_of(target: AbstractTarget, ensemble: CentredEnsemble) -> Array:
+    factors = as_float(target.factors(ensemble)).astype(ensemble.mean.dtype)
+    if factors.ndim > 2:
+        raise ValueError(f"A target's factors must have at most 2 axes, but have {factors.ndim}.")
+    if factors.ndim:
+        _require_size(("variances", "patterns")[factors.ndim - 1], factors.shape[-1], ensemble)
+    return factors
 
 
 def _require_size(name: str, size: int, ensemble: CentredEnsemble) -> None:
@@ -58,8 +51,8 @@ def _require_size(name: str, size: int, ensemble: CentredEnsemble) -> None:
 class IdentityTarget(AbstractTarget):
     """T = I, as in the paper. It suits a state whose entries share one unit."""
 
-    def _fit(self, ensemble: CentredEnsemble) -> Fit:
-        return _fit_identity(ensemble.gram(), ensemble.mean.size, jnp.ones((), ensemble.mean.dtype))
+    def factors(self, ensemble: CentredEnsemble) -> Array:
+        return jnp.ones((), ensemble.mean.dtype)
 
 
 @final
@@ -92,7 +85,7 @@ class DiagonalTarget(AbstractTarget):
             labels, numbers = np.unique(np.ravel(groups), return_inverse=True)
             self.groups, self._group_count = as_array(numbers.astype(np.int32)), len(labels)
 
-    def _fit(self, ensemble: CentredEnsemble) -> Fit:
+    def factors(self, ensemble: CentredEnsemble) -> Array:
         variance = ensemble.variance() if self.variance is None else self.variance.ravel()
         _require_size("variances", variance.size, ensemble)
         if self.groups is not None:
@@ -100,8 +93,7 @@ class DiagonalTarget(AbstractTarget):
             sums = jax.ops.segment_sum(variance, self.groups, self._group_count)
             counts = jnp.bincount(self.groups, length=self._group_count).astype(sums.dtype)
             variance = (sums / counts)[self.groups]
-        size = jnp.maximum((variance > 0).sum(), 1).astype(variance.dtype)
-        return _fit_identity(ensemble.gram(safe_reciprocal(safe_sqrt(variance))), size, variance)
+        return variance
 
 
 @final
@@ -133,20 +125,13 @@ class LowRankTarget(AbstractTarget):
         require_count("rank", rank, 1)
         return cls(_leading_components(differences, rank))
 
-    def _fit(self, ensemble: CentredEnsemble) -> Fit:
-        _require_size("patterns", len(self._modes), ensemble)
-        modes, gram = self._modes, ensemble.gram()
-        per_trace = safe_reciprocal(jnp.trace(gram))
-        per_own_trace = safe_reciprocal((modes**2).sum())
-        gram = gram * per_trace
-        overlap = ((ensemble.anomalies @ modes) ** 2).sum() / (ensemble.count - 1)
-        distance = (
-            (gram**2).sum()
-            - 2 * overlap * per_trace * per_own_trace
-            + ((modes.T @ modes * per_own_trace) ** 2).sum()
-        )
-        scale = ensemble.variance().sum() * per_own_trace
-        return Fit(scale, None, modes, gram, distance, len(modes))
+    def factors(self, ensemble: CentredEnsemble) -> Array:
+        return self._modes.T
+
+    @property
+    def rank(self) -> int:
+        """How many patterns there are."""
+        return self._modes.shape[1]
 
 
 @full_precision

@@ -1,6 +1,6 @@
 """The entry to a run."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,37 +8,51 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf
 from ..covariance.targets import DiagonalTarget
-from ..filters.base import AbstractFilter
-from ..linalg.arrays import as_ensemble, as_float, floats_as_arrays, is_traced
-from ..linalg.devices import Devices, as_mesh
+from ..filters.base import AbstractFilter, as_memory, fewest_members, warn_of_likelihood
+from ..foundation.arrays import (
+    Values,
+    as_ensemble,
+    as_float,
+    floats_as_arrays,
+    is_traced,
+    require_count,
+)
+from ..foundation.devices import Devices, as_mesh
+from ..foundation.status import raise_on_failure
+from ..models.calling import Model, needs_key
+from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, require_observation
-from ..status import raise_on_failure
-from .forecast import Model
+from ..smoothers.base import AbstractWindowMethod
 from .progress import Progress, print_progress
-from .scan import check_run, scan_cycles
+from .scan import Carry, Options, Schedule, check_run, scan_cycles
 from .solution import Save, Solution
 
 
 def assimilate(
     model: Model,
     filter: AbstractFilter,
-    ensemble: Any,
+    ensemble: Values,
     observations: Observation,
     *,
-    times: Any,
+    times: Values,
     key: PRNGKeyArray | None = None,
-    t0: Any = 0.0,
-    first_cycle: Any = 0,
+    t0: Values = 0.0,
+    first_cycle: Values = 0,
     save: Save | None = None,
     replace_failed: bool = False,
     throw: bool = True,
     progress: bool | Progress = False,
     devices: Devices = None,
+    memory: Mapping[str, Values] | None = None,
+    likelihood: bool = True,
+    lag: int = 0,
+    model_noise: AbstractNoise | None = None,
 ) -> Solution:
     """Forecast to each time and analyse there, as one compiled, differentiable scan.
 
     Args:
-        model: any JAX callable `(state, t0, t1) -> state` on one flat member.
+        model: any JAX callable `(state, t0, t1) -> state` on one flat member. A fourth
+            argument with no default gets a key for each member and cycle.
         filter: such as `ETKF()`.
         ensemble: at `t0`, (members, state). The run is computed in its dtype.
         observations: with values of shape (cycles, observed).
@@ -55,6 +69,10 @@ def assimilate(
         progress: True to count cycles on standard error, or a function `(done, total)`.
         devices: True, or a list of devices, to split the members across them for the forecast and
             the state for the analysis.
+        memory: from the run before, to resume a method that remembers.
+        likelihood: False saves the cost of the log-likelihood, which is then NaN.
+        lag: also correct so many earlier analyses, for `Solution.smoothed_mean`.
+        model_noise: an error that is drawn for each member and added to each forecast.
     """
     if not callable(model) or not isinstance(filter, AbstractFilter):
         raise ValueError(
@@ -63,35 +81,44 @@ def assimilate(
         )
     if not isinstance(save, Save | None):
         raise ValueError("`save` must be a Save(...), such as Save(mean=True, spread=True).")
-    ensemble = as_ensemble(ensemble)
+    ensemble = as_ensemble(ensemble, fewest_members(filter))
+    require_count("lag", lag, 0)
+    if not isinstance(model_noise, AbstractNoise | None):
+        raise ValueError("`model_noise` must be a noise, such as DiagonalNoise(variance=0.1).")
+    if isinstance(filter, AbstractWindowMethod) and (
+        lag or replace_failed or model_noise is not None or needs_key(model)
+    ):
+        raise ValueError(
+            f"{type(filter).__name__} has its own `lag`, and takes the model as exact: it cannot "
+            "have model noise, a random model or replaced members."
+        )
     require_observation(observations, 2)
     model, filter, observations, save = floats_as_arrays(
         (model, filter, observations, save or Save())
     )
     observations = filter.prepare(observations)
     times = as_times(times, len(observations.values))
-    schedule = times, as_float(t0), jnp.asarray(first_cycle, jnp.int32)
+    schedule = Schedule(times, as_float(t0), jnp.asarray(first_cycle, jnp.int32))
 
-    status = check_run(filter, ensemble, observations, *schedule)
+    status = check_run(filter, ensemble, observations, schedule, model_noise)
     if throw and not is_traced(status):
         raise_on_failure(status, None)
-    solution = scan_cycles(
-        model,
-        filter,
-        ensemble,
-        observations,
-        *schedule,
-        key,
-        status,
-        save,
-        _replacement(filter) if replace_failed else None,
-        print_progress if progress is True else progress or None,
-        as_mesh(devices),
+    options = Options(
+        save=save,
+        replacement=_replacement(filter) if replace_failed else None,
+        model_noise=model_noise,
+        lag=lag,
+        likelihood=likelihood,
+        progress=print_progress if progress is True else progress or None,
+        mesh=as_mesh(devices),
     )
+    first = Carry(ensemble, as_memory(memory), status)
+    solution = scan_cycles(model, filter, first, observations, schedule, key, options)
+    warn_of_likelihood(solution.likelihood_converged)
     return raise_on_failure(solution.status, solution) if throw else solution
 
 
-def as_times(times: Any, cycles: int) -> Array:
+def as_times(times: Values, cycles: int) -> Array:
     converted = as_float(times)
     if converted.shape != (cycles,) or not cycles:
         raise ValueError(

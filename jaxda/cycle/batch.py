@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..linalg.devices import Devices, as_mesh, map_in_batches
+from ..foundation.devices import Devices, as_mesh, map_in_batches
 
 
 def batch(function: Callable[..., Any], *, devices: Devices = True) -> Callable[..., Any]:

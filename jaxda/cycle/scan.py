@@ -1,27 +1,64 @@
 """The compiled kernels of a run: the check of its input, and the one time loop."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..covariance.estimators import AbstractEstimator
 from ..covariance.replacement import lost_members, replace_failed
-from ..filters.base import UPDATED, AbstractFilter, run_analysis
-from ..linalg.arrays import cast, full_precision
-from ..linalg.devices import map_in_batches, split_last_axis
-from ..linalg.random import require_key
+from ..filters.base import (
+    UPDATED,
+    AbstractFilter,
+    Inputs,
+    check_settings,
+    first_memory,
+    resumed,
+    run_analysis,
+)
+from ..filters.results import Analysis
+from ..foundation.arrays import cast, full_precision
+from ..foundation.devices import map_in_batches, split_last_axis
+from ..foundation.random import require_key
+from ..foundation.status import Cause, Status, fail_where, first_of, in_cycle
+from ..inflation.base import Memory
+from ..models.calling import Model
+from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, check_observation
-from ..status import Cause, Status, fail_where, first_of, in_cycle
-from .forecast import Model, advance
+from ..smoothers.base import AbstractWindowMethod
+from . import lagged
+from .forecast import advance, check_model_noise, with_model_noise
 from .progress import Progress, report
 from .solution import Save, Solution
 
-_REPLACEMENT_STREAM = 3
+# Each use of a cycle's key folds in its own number.
+_REPLACEMENT_STREAM, _MODEL_STREAM, _NOISE_STREAM = 3, 4, 5
+
+
+class Schedule(NamedTuple):
+    times: Array
+    t0: Array
+    first_cycle: Array
+
+
+class Options(NamedTuple):
+    save: Save
+    replacement: AbstractEstimator | None
+    model_noise: AbstractNoise | None
+    lag: int
+    likelihood: bool
+    progress: Progress | None
+    mesh: Mesh | None
+
+
+class Carry(NamedTuple):
+    ensemble: Array
+    memory: Memory
+    status: Status
 
 
 @eqx.filter_jit
@@ -30,19 +67,21 @@ def check_run(
     filter: AbstractFilter,
     ensemble: Array,
     observations: Observation,
-    times: Array,
-    t0: Array,
-    first_cycle: Array,
+    schedule: Schedule,
+    model_noise: AbstractNoise | None = None,
 ) -> Status:
     filter, observations = cast((filter, observations), ensemble.dtype)
-    starts = jnp.append(t0, times[:-1])
+    times, starts = schedule.times, jnp.append(schedule.t0, schedule.times[:-1])
 
     def check_cycle(cycle: Array) -> Status:
         ordered = (times[cycle] >= starts[cycle]) & jnp.isfinite(times[cycle] - starts[cycle])
         status = check_observation(observations.at(cycle), ensemble[0])
-        return in_cycle(first_of(fail_where(~ordered, Cause.BAD_TIME), status), first_cycle + cycle)
+        status = first_of(fail_where(~ordered, Cause.BAD_TIME), status)
+        if model_noise is not None:
+            status = first_of(status, check_model_noise(model_noise, cycle, len(times), ensemble))
+        return in_cycle(status, schedule.first_cycle + cycle)
 
-    settings = filter._check(observations, ensemble.shape[1])
+    settings = check_settings(filter, observations, ensemble.shape[1])
     # A correlated error takes a matrix for each cycle that is checked at once.
     batch = max(1, 2**16 // max(1, observations.values.shape[1]) ** 2)
     each = map_in_batches(check_cycle, jnp.arange(len(times)), batch)
@@ -51,66 +90,106 @@ def check_run(
 
 
 @eqx.filter_jit
-@full_precision
 def scan_cycles(
     model: Model,
     filter: AbstractFilter,
-    ensemble: Array,
+    first: Carry,
     observations: Observation,
-    times: Array,
-    t0: Array,
-    first_cycle: Array,
+    schedule: Schedule,
     key: PRNGKeyArray | None,
-    status: Status,
-    save: Save,
-    replacement: AbstractEstimator | None,
-    progress: Progress | None,
-    mesh: Mesh | None,
+    options: Options,
 ) -> Solution:
-    filter, observations = cast((filter, observations), ensemble.dtype)
+    filter, observations, options = cast((filter, observations, options), first.ensemble.dtype)
+    (times, t0, first_cycle), mesh = schedule, options.mesh
+    # The analysis asks for exact products, but a model that it runs keeps the user's choice.
+    own_precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+
+    def stream(cycle: Array, number: int | None = None) -> PRNGKeyArray | None:
+        own = None if key is None else jax.random.fold_in(key, first_cycle + cycle)
+        return own if own is None or number is None else jax.random.fold_in(own, number)
+
+    def in_window(members: Array, start: Array, end: Array) -> Array:
+        with jax.default_matmul_precision(own_precision):
+            return advance(model, members, start, end, mesh)
 
     # Checkpointed apart: the gradient keeps three ensembles a cycle, and an `AbstractStepper`,
     # which recomputes its own steps, is not run a third time.
     @jax.checkpoint
-    def forecast_step(ensemble: Array, start: Array, end: Array) -> Array:
-        return advance(model, ensemble, start, end, mesh)
+    def forecast_step(ensemble: Array, cycle: Array, start: Array, end: Array) -> Array:
+        forecast = advance(model, ensemble, start, end, mesh, stream(cycle, _MODEL_STREAM))
+        if options.model_noise is None:
+            return forecast
+        noise = options.model_noise.at(cycle)
+        return jnp.where(
+            end > start, with_model_noise(forecast, noise, stream(cycle, _NOISE_STREAM)), forecast
+        )
+
+    def analyse(forecast: Array, memory: Memory, cycle: Array) -> tuple[Analysis, Array | None]:
+        inputs = Inputs(observations.at(cycle), stream(cycle), memory)
+        if isinstance(filter, AbstractWindowMethod):
+            return filter.cycle(in_window, forecast, inputs[0], times[cycle], inputs.key, memory)
+        analysis, smooth = run_analysis(filter, forecast, inputs, mesh, options.likelihood)
+        return lagged.smoothed(analysis, smooth) if options.lag else (analysis, None)
 
     @functools.partial(
         jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(UPDATED)
     )
-    def analysis_step(forecast: Array, cycle: Array) -> tuple[Array, Status, dict[str, Any]]:
-        own_key = None if key is None else jax.random.fold_in(key, first_cycle + cycle)
+    @full_precision
+    def analysis_step(forecast: Array, memory: Memory, cycle: Array) -> tuple[Carry, dict]:
         replaced = jnp.int32(0)
-        if replacement is not None:
+        if options.replacement is not None:
             replaced = lost_members(forecast).sum(dtype=jnp.int32)
-            draw = jax.random.fold_in(require_key(own_key), _REPLACEMENT_STREAM)
-            forecast = replace_failed(forecast, key=draw, estimator=replacement)
-        analysis = run_analysis(filter, forecast, observations.at(cycle), own_key, mesh)
-        ensemble = _refreshed(analysis.ensemble, forecast, analysis.log_likelihood != 0)
-        record = save._record(cycle, forecast, ensemble) | {
+            draw = require_key(stream(cycle, _REPLACEMENT_STREAM))
+            forecast = replace_failed(forecast, key=draw, estimator=options.replacement)
+        analysis, earlier = analyse(forecast, memory, cycle)
+        ensemble = _refreshed(analysis.ensemble, forecast, analysis.used > 0)
+        record = options.save._record(cycle, (forecast, memory), (ensemble, analysis.memory)) | {
             "log_likelihood": analysis.log_likelihood,
+            "likelihood_converged": analysis.likelihood_converged,
             "shrinkage": analysis.shrinkage,
             "implied_inflation": analysis.implied_inflation,
             "replaced": replaced,
             "rejected": None if observations.outlier_threshold is None else analysis.rejected,
         }
-        blown_up = fail_where(lost_members(forecast), Cause.FORECAST_FAILED)
-        return ensemble, first_of(blown_up, analysis.status), record
+        status = first_of(
+            fail_where(lost_members(forecast), Cause.FORECAST_FAILED), analysis.status
+        )
+        return Carry(ensemble, analysis.memory, status), record | {"smoothed_mean": earlier}
 
-    def step(carry: tuple[Array, Status], inputs: tuple) -> tuple[tuple[Array, Status], dict]:
-        (ensemble, status), (cycle, start, end) = carry, inputs
-        analysis, outcome, record = analysis_step(forecast_step(ensemble, start, end), cycle)
-        status = first_of(status, in_cycle(outcome, first_cycle + cycle))
-        if progress is not None:
-            report(progress, cycle + 1, len(times))
+    def step(carry: tuple[Carry, Array | None], inputs: tuple) -> tuple[tuple, dict]:
+        (before, _), (cycle, start, end) = carry, inputs
+        forecast = forecast_step(before.ensemble, cycle, start, end)
+        after, record = analysis_step(forecast, before.memory, cycle)
+        status = first_of(before.status, in_cycle(after.status, first_cycle + cycle))
+        if options.progress is not None:
+            report(options.progress, cycle + 1, len(times))
+        ensemble, memory = jax.tree.map(
+            functools.partial(jnp.where, status.ok), after[:2], before[:2]
+        )
         record = jax.tree.map(lambda leaf: _blank_unless(status.ok, leaf), record)
-        return (split_last_axis(jnp.where(status.ok, analysis, ensemble), mesh), status), record
+        earlier = record["smoothed_mean"]
+        record["smoothed_mean"] = None if earlier is None else earlier[0]
+        return (Carry(split_last_axis(ensemble, mesh), memory, status), earlier), record
 
-    schedule = jnp.arange(len(times), dtype=jnp.int32), jnp.append(t0, times[:-1]), times
-    (ensemble, status), record = jax.lax.scan(
-        step, (split_last_axis(ensemble, mesh), status), schedule
-    )
-    return Solution(ensemble=ensemble, status=status, **record)
+    ensemble, lag = split_last_axis(first.ensemble, mesh), options.lag
+    fresh = starting_memory(filter, ensemble, t0.astype(times.dtype)) | lagged.begin(ensemble, lag)
+    lag = filter.lag if isinstance(filter, AbstractWindowMethod) else lag
+    start = Carry(ensemble, resumed(fresh, first.memory), first.status)
+    no_means = jnp.zeros((lag, ensemble.shape[1]), ensemble.dtype) if lag else None
+    cycles = jnp.arange(len(times), dtype=jnp.int32), jnp.append(t0, times[:-1]), times
+    (last, earlier), record = jax.lax.scan(step, (start, no_means), cycles)
+    if earlier is not None:
+        newest = _blank_unless(last.status.ok, last.ensemble.mean(0))
+        record["smoothed_mean"] = jnp.vstack([record["smoothed_mean"], earlier[1:], newest])[lag:]
+    # A cycle after a failure has no estimate to warn of.
+    record["likelihood_converged"] |= jnp.isnan(record["shrinkage"])
+    return Solution(ensemble=last.ensemble, memory=last.memory, status=last.status, **record)
+
+
+def starting_memory(filter: AbstractFilter, ensemble: Array, t0: Array) -> Memory:
+    if isinstance(filter, AbstractWindowMethod):
+        return filter.begin(ensemble, t0)
+    return first_memory(filter, ensemble)
 
 
 def _refreshed(analysis: Array, forecast: Array, observed: Array) -> Array:
@@ -122,5 +201,5 @@ def _refreshed(analysis: Array, forecast: Array, observed: Array) -> Array:
     return jnp.where(observed, newest - newest.mean(0) + analysis[:members].mean(0), forecast)
 
 
-def _blank_unless(ok: Array, leaf: Array) -> Array:
+def _blank_unless(ok: Array, leaf: PyTree) -> Array:
     return jnp.where(ok, leaf, jnp.nan if eqx.is_inexact_array(leaf) else jnp.zeros_like(leaf))

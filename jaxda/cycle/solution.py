@@ -1,14 +1,16 @@
 """What a run keeps, and what it returns."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
-from jaxtyping import Array
+import jax
+from jaxtyping import Array, PyTree
 
-from ..linalg.arrays import safe_sqrt
-from ..linalg.ensemble import CentredEnsemble
-from ..status import Status
+from ..foundation.arrays import safe_reciprocal, safe_sqrt
+from ..foundation.ensemble import CentredEnsemble
+from ..foundation.status import Status
+from ..inflation.base import Memory
 
 
 @final
@@ -28,17 +30,29 @@ class Save(eqx.Module):
     spread: bool = eqx.field(default=False, static=True, kw_only=True)
     ensembles: bool = eqx.field(default=False, static=True, kw_only=True)
     forecast_mean: bool = eqx.field(default=False, static=True, kw_only=True)
-    function: Callable[[Array, Array, Array], Any] | None = eqx.field(default=None, kw_only=True)
+    function: Callable[[Array, Array, Array], PyTree] | None = eqx.field(default=None, kw_only=True)
 
-    def _record(self, cycle: Array, forecast: Array, analysis: Array) -> dict[str, Any]:
-        centred = CentredEnsemble(analysis)
+    def _record(
+        self, cycle: Array, before: tuple[Array, Memory], after: tuple[Array, Memory]
+    ) -> dict[str, PyTree]:
+        (forecast, _), (analysis, _), (mean, variance) = before, after, _moments(*after)
         return {
-            "mean": centred.mean if self.mean else None,
-            "spread": safe_sqrt(centred.variance()) if self.spread else None,
+            "mean": mean if self.mean else None,
+            "spread": safe_sqrt(variance) if self.spread else None,
             "ensembles": analysis if self.ensembles else None,
-            "forecast_mean": forecast.mean(0) if self.forecast_mean else None,
+            "forecast_mean": _moments(*before)[0] if self.forecast_mean else None,
             "saved": None if self.function is None else self.function(cycle, forecast, analysis),
         }
+
+
+def _moments(members: Array, memory: Memory) -> tuple[Array, Array]:
+    centred = CentredEnsemble(members)
+    if "log_weights" not in memory:
+        return centred.mean, centred.variance()
+    weights = jax.nn.softmax(memory["log_weights"])
+    shift = weights @ centred.anomalies
+    variance = weights @ (centred.anomalies - shift) ** 2
+    return centred.mean + shift, variance * safe_reciprocal(1 - weights @ weights)
 
 
 @final
@@ -58,6 +72,10 @@ class Solution(eqx.Module):
         replaced: how many failed members were replaced, (cycles,).
         rejected: which observations were outliers, (cycles, observed), if there is a threshold.
         status: a `Status`.
+        memory: what the method remembers, to pass to a run that goes on from this one.
+        smoothed_mean: with a lag, the mean at each cycle given so many later analyses, or those
+            that the run has, (cycles, state).
+        likelihood_converged: False where `log_likelihood` is an estimate short of its tolerance.
     """
 
     ensemble: Array
@@ -65,10 +83,13 @@ class Solution(eqx.Module):
     spread: Array
     ensembles: Array
     forecast_mean: Array
-    saved: Any
+    saved: PyTree
     log_likelihood: Array
     shrinkage: Array
     implied_inflation: Array
     replaced: Array
     rejected: Array
     status: Status
+    memory: Memory
+    smoothed_mean: Array
+    likelihood_converged: Array

@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Callable
 
-from ..filters.settings import choose
+from ..cycle.problem import Problem
+from ..foundation.names import choose
 from .experiment import Experiment, Settings
 from .lorenz import lorenz63, lorenz96
 from .ocean import ocean
 from .paper import paper
-from .problem import Problem, twin
+from .problem import twin
 from .record import Run
 from .runner import run, run_seeds
 

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ..cycle.forecast import Model
+from ..cycle.problem import Problem
 from ..filters.base import AbstractFilter
-from ..filters.settings import FilterSettings, Radius, choose, takes
-from ..linalg.arrays import cast, require_count
+from ..foundation.arrays import cast, require_count
+from ..foundation.memory import require_memory
+from ..foundation.names import choose
 from ..localization.geometry import AbstractGeometry
-from ..memory import require_memory
+from ..models.calling import Model
 from ..models.qg import QG
-from .problem import Problem
+from .filter_settings import FilterSettings, Radius, takes
 
 _FILTER_KEYS = {field.name for field in dataclasses.fields(FilterSettings)} - {"name"}
 

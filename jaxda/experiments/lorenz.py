@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..linalg.random import normal
+from ..cycle.problem import Problem
+from ..foundation.random import normal
 from ..localization.geometry import Line, Ring
 from ..models.lorenz import Lorenz63, Lorenz96
 from ..observations.noise import DiagonalNoise
 from ..observations.operators import Select
 from .experiment import Experiment, Settings
-from .problem import Problem, twin
+from .problem import twin
 
 
 def random_network(key: PRNGKeyArray, size: int, settings: Settings) -> Select:
@@ -64,6 +65,7 @@ def lorenz96() -> Experiment:
             "enkf-rs": {"inflation": 1.045, "shrinkage": 0.05},
             # published: 0.22
             "letkf": {"members": 7, "inflation": 1.04, "radius": 4.0, "rotate": True},
+            "ldenkf": {"members": 7, "inflation": 1.03, "radius": 4.0},
             "enkf-ls": {"members": 7, "inflation": 1.03, "radius": 4.0, "shrinkage": 0.02},
         },
         compared=("enkf", "etkf", "letkf", "enkf-ls"),
@@ -89,6 +91,7 @@ def lorenz63() -> Experiment:
             "enkf-fs": {"inflation": 1.04, "shrinkage": 0.05},
             "enkf-rs": {"inflation": 1.04, "shrinkage": 0.05},
             "letkf": square_root | {"radius": 10.0},
+            "ldenkf": {"inflation": 1.02, "radius": 10.0},
             "enkf-ls": {"inflation": 1.02, "radius": 10.0, "shrinkage": 0.02},
         },
         compared=("enkf", "etkf", "enkf-du"),

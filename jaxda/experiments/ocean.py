@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..filters import FILTERS
+from ..cycle.problem import Problem
 from ..localization.geometry import Grid
 from ..models.qg import QG
 from ..observations.noise import DiagonalNoise
 from ..observations.operators import Select
 from .experiment import Experiment, Settings
-from .problem import Problem, twin
+from .filter_names import FILTERS
+from .problem import twin
 from .spinup import free_run
 
 _GRID = 127
@@ -80,6 +81,7 @@ def ocean() -> Experiment:
         | {
             # DAPPER publishes 0.64.
             "letkf": {"members": 25, "inflation": 1.04, "radius": 10.0, "patch": 16},
+            "ldenkf": {"members": 25, "inflation": 1.02, "radius": 10.0, "patch": 16},
             "enkf-ls": _local_shrinkage,
             "denkf": {"members": 25, "inflation": 1.02, "radius": 12.0},
             "enkf": {"members": 25, "inflation": 1.05, "radius": 9.0},

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..linalg.random import normal
+from ..cycle.problem import Problem
+from ..foundation.random import normal
 from ..localization.geometry import Grid
 from ..models.qg import QG
 from ..observations.noise import DiagonalNoise
 from .experiment import Experiment, Settings
 from .lorenz import random_network
-from .problem import Problem, twin
+from .problem import twin
 
 _STEPS_PER_CYCLE = 10
 
@@ -54,6 +55,7 @@ def paper(points_with_walls: int) -> Experiment:
             "enkf-rs": lambda members: {"synthetic": 4 * members},
             "letkf": {"radius": 1.0},
             "enkf-ls": {"radius": 1.0},
+            "ldenkf": {"radius": 1.0},
         },
         compared=("enkf", "enkf-fs"),
         geometry=Grid((grid, grid)),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..cycle.problem import Problem
 from .experiment import Experiment, Settings
-from .problem import Problem
 
 SERIES = "error", "spread", "log_likelihood", "shrinkage", "replaced"
 
@@ -34,6 +34,7 @@ class Run:
         burn_in: as in `Experiment`.
         points: as in `Experiment`.
         shape: of the state as a field.
+        memory: what the filter remembers, as in `Solution`.
     """
 
     settings: Settings
@@ -53,6 +54,7 @@ class Run:
     burn_in: int
     points: int
     shape: tuple[int, ...]
+    memory: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """The scores, times, status and settings, as `--json` prints them.
@@ -107,6 +109,7 @@ class Run:
                     "The experiment's state or times have changed since the stored run."
                 )
             run.ensemble, run.cycles_done, run.seconds = earlier.ensemble, done, earlier.seconds
+            run.memory = earlier.memory if done else {}
             for name in (*SERIES, "mean"):
                 if getattr(run, name) is not None and getattr(earlier, name) is not None:
                     getattr(run, name)[:done] = getattr(earlier, name)[:done]

@@ -7,22 +7,25 @@ show progress, store the run or stop at a failure, and the kernel needs no callb
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import scores
 from ..cycle.assimilate import assimilate
+from ..cycle.problem import Problem
+from ..cycle.scan import starting_memory
 from ..cycle.solution import Save, Solution
-from ..linalg.arrays import floats_as_arrays
-from ..linalg.devices import Devices, as_mesh, map_in_batches
-from ..status import raise_on_failure
+from ..filters.base import AbstractFilter, warn_of_likelihood
+from ..foundation.arrays import floats_as_arrays
+from ..foundation.devices import Devices, as_mesh, map_in_batches
+from ..foundation.status import raise_on_failure
+from ..inflation.base import Memory
+from ..models.calling import Model
 from .experiment import Experiment, Settings, keys
-from .problem import Problem
 from .record import SERIES, Run
 
 _STRETCHES = 20
@@ -127,14 +130,17 @@ def _stretches(
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(arrays for arrays, _ in parts))
         fixed = model, filter, stacked, parts[0][1], length, options, devices
         ensembles = np.stack([runs[index].ensemble for index in batch])
+        memories = [runs[index].memory or _first_memory(filter, runs[index]) for index in batch]
+        carried = ensembles, jax.tree.map(lambda *leaves: np.stack(leaves), *memories)
         began = time.perf_counter()
-        kernel = _stretch.lower(np.array(0, np.int32), ensembles, *fixed).compile()  # pyright: ignore[reportFunctionMemberAccess]
+        kernel = _stretch.lower(np.array(0, np.int32), carried, *fixed).compile()  # pyright: ignore[reportFunctionMemberAccess]
         for index in batch:
             runs[index].compile_seconds = (time.perf_counter() - began) / len(batch)
         for done in range(first, settings.cycles, length):
             began = time.perf_counter()
-            solutions = jax.device_get(kernel(np.array(done, np.int32), ensembles, *fixed))
-            ensembles, seconds = solutions.ensemble, (time.perf_counter() - began) / len(batch)
+            solutions = jax.device_get(kernel(np.array(done, np.int32), carried, *fixed))
+            carried = solutions.ensemble, solutions.memory
+            seconds = (time.perf_counter() - began) / len(batch)
             for place, index in enumerate(batch):
                 solution = jax.tree.map(lambda leaf, place=place: leaf[place], solutions)
                 _extend(runs[index], solution, seconds)
@@ -155,56 +161,63 @@ def _extend(run: Run, solution: Solution, seconds: float) -> None:
         if values[name] is not None:
             getattr(run, name)[done : done + good] = values[name][:good]
     run.ensemble = np.asarray(solution.ensemble)
+    run.memory = {name: np.asarray(value) for name, value in solution.memory.items()}
     run.cycles_done = done + good
+    warn_of_likelihood(solution.likelihood_converged)
     run.status = str(status)
     run.seconds += seconds
 
 
-def _score(truth: Array | None, cycle: Array, _: Array, analysis: Array) -> dict[str, Any]:
-    error = jnp.nan if truth is None else scores.rmse(analysis.mean(0), truth[cycle])
-    return {"error": error, "spread": scores.spread(analysis)}
+def _first_memory(filter: AbstractFilter, run: Run) -> Memory:
+    return starting_memory(filter, jnp.asarray(run.ensemble), jnp.zeros((), run.times.dtype))
 
 
 @eqx.filter_jit
 def _stretch(
     done: Array,
-    ensembles: Array,
-    model: Any,
-    filter: Any,
+    carried: tuple[Array, Memory],
+    model: Model,
+    filter: AbstractFilter,
     stacked: tuple[Problem, PRNGKeyArray],
-    structure: Any,
+    structure: PyTree,
     length: int,
     options: tuple[bool, bool],
     devices: Devices,
 ) -> Solution:
-    (keep_fields, replace_failed), alone = options, len(ensembles) == 1
+    (keep_fields, replace_failed), alone = options, len(carried[0]) == 1
 
-    def one(done: Array, model: Any, filter: Any, item: tuple) -> Solution:
+    def one(done: Array, model: Model, filter: AbstractFilter, item: tuple) -> Solution:
         cycles = done + jnp.arange(length)
         problem, key = eqx.combine(item[1], structure)
         truth = None if problem.truth is None else problem.truth[cycles]
-        return assimilate(
+        ensemble, memory = item[0]
+        solution = assimilate(
             model,
             filter,
-            item[0],
+            ensemble,
             problem.observations.at(cycles),
             times=problem.times[cycles],
             key=key,
             t0=jnp.where(done > 0, problem.times[done - 1], 0),
             first_cycle=done,
-            save=Save(mean=keep_fields, function=eqx.Partial(_score, truth)),
+            save=Save(mean=True, spread=True),
+            memory=memory,
             replace_failed=replace_failed,
             throw=False,
-            devices=worthwhile(devices, item[0]) if alone else None,
+            devices=worthwhile(devices, ensemble) if alone else None,
         )
+        spread = jnp.sqrt((solution.spread**2).mean(1))
+        error = spread * jnp.nan if truth is None else scores.rmse(solution.mean, truth)
+        saved, mean = {"error": error, "spread": spread}, solution.mean if keep_fields else None
+        return dataclasses.replace(solution, mean=mean, spread=None, saved=saved)
 
     if alone:
         return jax.tree.map(
             lambda x: x[None],
-            one(done, model, filter, jax.tree.map(lambda x: x[0], (ensembles, stacked))),
+            one(done, model, filter, jax.tree.map(lambda x: x[0], (carried, stacked))),
         )
     # On a CPU, `vmap` only takes the runs out of its cache.
     at_once = 1 if jax.default_backend() == "cpu" else None
     return map_in_batches(
-        eqx.Partial(one, done, model, filter), (ensembles, stacked), at_once, as_mesh(devices)
+        eqx.Partial(one, done, model, filter), (carried, stacked), at_once, as_mesh(devices)
     )

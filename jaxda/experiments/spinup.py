@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import platformdirs
 
-from ..atomic import replacing
+from ..foundation.atomic import replacing
 from ..models.qg import QG
 
 _FORMAT = 1

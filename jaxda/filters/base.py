@@ -1,87 +1,59 @@
-"""What all filters share: input checks, missing values, inflation and the status."""
+"""What all filters share: input checks, missing values, inflation, memory and the status."""
 
 import abc
-from typing import Any, final
+import warnings
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, PRNGKeyArray
 
+from ..covariance.points import StatePoints
 from ..covariance.replacement import lost_members
-from ..linalg.arrays import (
+from ..foundation.arrays import (
+    Values,
     as_ensemble,
     as_float,
     cast,
     floats_as_arrays,
     full_precision,
-    require_range,
+    is_traced,
 )
-from ..linalg.blocks import map_columns
-from ..linalg.devices import Devices, as_mesh, split_last_axis
-from ..linalg.ensemble import CentredEnsemble, ensemble_mean
+from ..foundation.blocks import map_columns
+from ..foundation.devices import Devices, as_mesh, split_last_axis
+from ..foundation.ensemble import CentredEnsemble
+from ..foundation.status import Cause, Status, fail_where, first_of, raise_on_failure, success
+from ..inflation.base import Chain, Inflation, Memory, as_inflation
+from ..inflation.evidence import evidence_at, testimony
+from ..localization.localization import Localization
+from ..localization.prepared import PreparedObservation
+from ..localization.tiles import Network, Tiles
 from ..observations.innovation import Innovation
 from ..observations.observation import Observation, check_observation, require_observation
-from ..status import Cause, Status, fail_where, first_of, raise_on_failure, success
+from .results import Analysis, Update
 
 # Names the ensemble before inflation, which a run's gradient keeps rather than computes again.
 UPDATED = "updated"
-
-
-@final
-class Update(eqx.Module):
-    """What a filter's `update` returns.
-
-    Attributes:
-        ensemble: the analysis before inflation, (members, state).
-        log_likelihood: from `Innovation.log_likelihood`.
-        shrinkage: γ, if the filter shrinks.
-        implied_inflation: the factor by which the filter itself scaled the forecast anomalies.
-        converged: False if an iteration gave up.
-    """
-
-    ensemble: Array
-    log_likelihood: Array
-    shrinkage: Array | float = 0.0
-    implied_inflation: Array | float = 1.0
-    converged: Array | bool = True
-
-
-@final
-class Analysis(eqx.Module):
-    """The result of one analysis.
-
-    Attributes:
-        ensemble: (members, state).
-        log_likelihood: log N(y − Hx̄; 0, R + HBHᵀ) over the observations used, with the
-            covariance B that the filter uses.
-        shrinkage: γ; 0 for a filter that does not shrink.
-        implied_inflation: the EnKF-N's own scaling of the forecast anomalies; else 1.
-        rejected: which observations were left out as outliers, (observed,).
-        status: a `Status`.
-    """
-
-    ensemble: Array
-    log_likelihood: Array
-    shrinkage: Array
-    implied_inflation: Array
-    rejected: Array
-    status: Status
 
 
 class AbstractFilter(eqx.Module):
     """An analysis, and nothing else. A new filter subclasses this and defines `update`.
 
     Attributes:
-        inflation: multiplies the analysis anomalies; one number, or (state,). It is skipped when
-            nothing was observed.
+        inflation: a factor on the analysis anomalies, one number or (state,); or `RTPS`, `RTPP`,
+            `AdaptiveInflation`, or a tuple of these to apply in turn. It is skipped when nothing
+            was observed.
     """
 
-    inflation: Array = eqx.field(default=1.0, converter=as_float, kw_only=True)
+    inflation: Inflation = eqx.field(default=1.0, converter=as_inflation, kw_only=True)  # pyright: ignore[reportAssignmentType]
 
     def __check_init__(self) -> None:
-        require_range("inflation", self.inflation, 0)
+        Chain(self.inflation).check()
 
     @abc.abstractmethod
     def update(
@@ -99,12 +71,14 @@ class AbstractFilter(eqx.Module):
 
     def analyse(
         self,
-        ensemble: Any,
+        ensemble: Values,
         observation: Observation,
         *,
         key: PRNGKeyArray | None = None,
         throw: bool = True,
         devices: Devices = None,
+        memory: Mapping[str, Values] | None = None,
+        likelihood: bool = True,
     ) -> Analysis:
         """Update an ensemble with the observations of one time.
 
@@ -114,84 +88,153 @@ class AbstractFilter(eqx.Module):
             key: a JAX random key, for the filters that draw.
             throw: raise on a failure. If False, read `status` instead.
             devices: True, or a list of devices, to split the state across them.
+            memory: from the analysis before, for a filter that remembers.
+            likelihood: False saves the cost of the log-likelihood.
         """
-        ensemble = as_ensemble(ensemble)
+        ensemble = as_ensemble(ensemble, fewest_members(self))
         require_observation(observation, 1)
         filter, observation = floats_as_arrays((self, observation))
-        analysis = _check_and_analyse(
-            filter, ensemble, filter.prepare(observation), key, as_mesh(devices)
-        )
+        inputs = Inputs(filter.prepare(observation), key, as_memory(memory))
+        analysis = _check_and_analyse(filter, ensemble, inputs, as_mesh(devices), likelihood)
+        warn_of_likelihood(analysis.likelihood_converged)
         return raise_on_failure(analysis.status, analysis) if throw else analysis
 
     def _check(self, observation: Observation, size: int) -> Status:
         """Raise if a setting does not fit a state of this size, and report faults in its values."""
-        if self.inflation.shape not in ((), (size,)):
-            raise ValueError(
-                f"The inflation must be one number or have shape ({size},), but has shape "
-                f"{self.inflation.shape}; use jax.vmap to try several."
-            )
+        Chain(self.inflation).check(size)
         return success()
+
+    def _fewest_members(self) -> int:
+        return 2
+
+    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
+        """What the method itself remembers before the first cycle."""
+        return {}
+
+    def _update(
+        self,
+        forecast: CentredEnsemble,
+        innovation: Innovation,
+        key: PRNGKeyArray | None,
+        memory: Memory,
+    ) -> Update:
+        return self.update(forecast, innovation, key)
 
     def _unobserved(self, forecast: CentredEnsemble, key: PRNGKeyArray | None) -> Array:
         """The ensemble to return when nothing was observed."""
         return forecast.members
 
 
+class Inputs(NamedTuple):
+    observation: Observation
+    key: PRNGKeyArray | None
+    memory: Memory
+
+
+def check_settings(filter: AbstractFilter, observation: Observation, size: int) -> Status:
+    return filter._check(observation, size)
+
+
+def fewest_members(filter: AbstractFilter) -> int:
+    return filter._fewest_members()
+
+
+def localization_of(filter: AbstractFilter) -> Localization | None:
+    localization = getattr(filter, "localization", None)
+    return localization if isinstance(localization, Localization) else None
+
+
+def tables_of(
+    filter: AbstractFilter, observation: Observation
+) -> tuple[Tiles | None, Network | None]:
+    localization = localization_of(filter)
+    if localization is None or not isinstance(observation, PreparedObservation):
+        return None, None
+    return observation.tiled(localization)
+
+
+def as_memory(memory: Mapping[str, Values] | None) -> Memory:
+    return {name: as_float(value) for name, value in (memory or {}).items()}
+
+
+def first_memory(filter: AbstractFilter, ensemble: Array | jax.ShapeDtypeStruct) -> Memory:
+    own = filter._start(ensemble.shape, ensemble.dtype)
+    return Chain(filter.inflation).start(ensemble.shape[1], ensemble.dtype) | own
+
+
+def resumed(fresh: Memory, given: Memory) -> Memory:
+    """The memory that was given, if any was, once it is seen to be of this method."""
+    shapes = [{name: x.shape for name, x in sorted(m.items())} for m in (fresh, given)]
+    if given and shapes[0] != shapes[1]:
+        raise ValueError(f"The memory holds {shapes[1]}, but these settings need {shapes[0]}.")
+    return {name: given.get(name, x).astype(x.dtype) for name, x in fresh.items()}
+
+
+def warn_of_likelihood(converged: Array) -> None:
+    if not is_traced(converged) and not np.all(converged):
+        warnings.warn(
+            "The estimate of the log-likelihood did not converge; see `likelihood_converged`. "
+            "The analysis does not depend on it.",
+            stacklevel=3,
+        )
+
+
 @eqx.filter_jit
 @full_precision
 def _check_and_analyse(
-    filter: AbstractFilter,
-    ensemble: Array,
-    observation: Observation,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    filter: AbstractFilter, ensemble: Array, inputs: Inputs, mesh: Mesh | None, likelihood: bool
 ) -> Analysis:
     ensemble = split_last_axis(ensemble, mesh)
-    filter, observation = cast((filter, observation), ensemble.dtype)
+    filter, inputs = cast((filter, inputs), ensemble.dtype)
     status = first_of(
-        filter._check(observation, ensemble.shape[1]),
-        check_observation(observation, ensemble[0]),
+        filter._check(inputs.observation, ensemble.shape[1]),
+        check_observation(inputs.observation, ensemble[0]),
         fail_where(lost_members(ensemble), Cause.BAD_MEMBER),
     )
-    analysis = run_analysis(filter, ensemble, observation, key, mesh)
+    inputs = inputs._replace(memory=resumed(first_memory(filter, ensemble), inputs.memory))
+    analysis, _ = run_analysis(filter, ensemble, inputs, mesh, likelihood)
     return eqx.tree_at(lambda a: a.status, analysis, first_of(status, analysis.status))
 
 
 def run_analysis(
-    filter: AbstractFilter,
-    ensemble: Array,
-    observation: Observation,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
-) -> Analysis:
-    """One analysis of inputs that are already checked."""
-    forecast = CentredEnsemble(ensemble, mesh=mesh)
+    filter: AbstractFilter, ensemble: Array, inputs: Inputs, mesh: Mesh | None, likelihood: bool
+) -> tuple[Analysis, Callable[[Array], Array] | None]:
+    """One analysis of inputs that are already checked, and its correction for earlier members."""
+    (observation, key, memory), inflation = inputs, Chain(filter.inflation)
+    forecast, yes = CentredEnsemble(ensemble, mesh=mesh), jnp.array(True)
     zero, one = jnp.zeros((), ensemble.dtype), jnp.ones((), ensemble.dtype)
+    unchanged = filter._unobserved(forecast, key)
     if not observation.values.size:
-        unchanged = filter._unobserved(forecast, key)
-        return Analysis(unchanged, zero, zero, one, jnp.zeros(0, bool), success())
+        nothing = jnp.zeros(0, bool), success(), jnp.int32(0), yes, memory
+        return Analysis(unchanged, zero, zero, one, *nothing), lambda earlier: earlier
 
-    innovation = Innovation(forecast, observation)
-    update = filter.update(forecast, innovation, key)
-    observed = innovation.present.any()
-
-    def finish(members: Array, inflation: Array, unchanged: Array) -> Array:
-        inflated = members + (inflation - 1) * (members - ensemble_mean(members))
-        return jnp.where(observed, inflated, unchanged)
-
-    inflation = jnp.broadcast_to(filter.inflation, forecast.mean.shape)
-    updated = checkpoint_name(update.ensemble, UPDATED)
-    members = map_columns(finish, mesh, updated, inflation, filter._unobserved(forecast, key))
-    blown_up = lost_members(members).any() | jnp.isnan(update.log_likelihood)
-    status = first_of(
-        fail_where(observed & blown_up, Cause.ANALYSIS_FAILED),
-        fail_where(observed & ~jnp.asarray(update.converged), Cause.NOT_CONVERGED),
-    )
-    return Analysis(
+    prior = inflation.prior(forecast, memory)
+    innovation = Innovation(prior, observation)
+    update, observed = filter._update(prior, innovation, key, memory), innovation.present.any()
+    members = inflation.after(prior, checkpoint_name(update.ensemble, UPDATED))
+    members = map_columns(lambda new, old: jnp.where(observed, new, old), mesh, members, unchanged)
+    learned = dict(update.memory or {})
+    if inflation.any_learns:
+        tiles, network = tables_of(filter, observation)
+        terms = testimony(Innovation(forecast, observation.only(innovation.present)))
+        points = StatePoints(forecast, tiles=tiles)
+        learned |= inflation.learn(
+            memory, evidence_at(points, terms, localization_of(filter), network)
+        )
+    analysis = Analysis(
         members,
-        jnp.where(observed, update.log_likelihood, zero),
+        jnp.where(observed, update.log_likelihood, zero) if likelihood else zero + jnp.nan,
         zero + update.shrinkage,
         jnp.where(observed, update.implied_inflation, one),
         innovation.rejected,
-        status,
+        first_of(
+            fail_where(observed & lost_members(members).any(), Cause.ANALYSIS_FAILED),
+            fail_where(observed & ~jnp.asarray(update.converged), Cause.NOT_CONVERGED),
+        ),
+        innovation.present.sum(dtype=jnp.int32),
+        ~observed | (update.likelihood_converged & ~jnp.isnan(update.log_likelihood))
+        if likelihood
+        else yes,
+        {name: jnp.where(observed, learned.get(name, old), old) for name, old in memory.items()},
     )
+    return analysis, update.smooth

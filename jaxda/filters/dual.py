@@ -1,20 +1,19 @@
 """The finite-size filter, by its one-dimensional dual problem."""
 
-import math
 from typing import final
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..linalg.arrays import full_precision, safe_reciprocal
-from ..linalg.ensemble import CentredEnsemble
+from ..covariance.points import Background
+from ..foundation.arrays import full_precision, safe_reciprocal
 from ..linalg.lowrank import solve_positive
 from ..linalg.roots import Spectrum, above_rounding, inverse_root, spectrum
 from ..linalg.search import differentiable_root, minimise_scalar
 from ..observations.innovation import Innovation
-from .base import Update
 from .etkf import ensemble_space_solve
+from .seam import Outcome
 from .transform import AbstractTransformFilter
 
 
@@ -30,10 +29,10 @@ class DualEnKF(AbstractTransformFilter):
     The analysis reports `implied_inflation`, √((N − 1)/ζ).
     """
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
-        anomalies, members = innovation.anomalies, len(forecast.members)
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
+        anomalies, members = innovation.anomalies, len(innovation.anomalies)
         gram, pull = anomalies @ anomalies.T, anomalies @ innovation.departure
         eigen = spectrum(gram)
 
@@ -47,10 +46,10 @@ class DualEnKF(AbstractTransformFilter):
             )
 
         shift = differentiable_root(stationary, best_shift(eigen, pull))
-        weights, log_likelihood = ensemble_space_solve(innovation, gram, 1 / shift)
+        weights, likelihood = ensemble_space_solve(innovation, gram, 1 / shift)
         transform = inverse_root(gram, shift, eigen)
-        ensemble = self._recombine(forecast, weights / math.sqrt(members - 1), transform, key)
-        return Update(ensemble, log_likelihood, implied_inflation=jax.lax.rsqrt(shift))
+        correction = self._recombine(weights, transform, key)
+        return Outcome(correction, likelihood, implied_inflation=jax.lax.rsqrt(shift))
 
 
 def best_shift(eigen: Spectrum, pull: Float[Array, " members"]) -> Float[Array, ""]:

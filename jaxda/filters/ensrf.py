@@ -1,17 +1,17 @@
 """The ensemble square-root filter."""
 
-import math
 from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..linalg.ensemble import CentredEnsemble
+from ..covariance.points import Background
+from ..linalg.krylov import Estimate
 from ..linalg.lowrank import AbstractSolver, Woodbury, plus_identity
 from ..linalg.roots import root
 from ..observations.innovation import Innovation
-from .base import Update
+from .seam import Outcome
 from .transform import AbstractTransformFilter
 
 
@@ -27,15 +27,15 @@ class EnSRF(AbstractTransformFilter):
 
     solver: AbstractSolver = eqx.field(default=Woodbury(), kw_only=True)
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
         anomalies, departure = innovation.anomalies, innovation.departure
         solved = self.solver(anomalies, anomalies, jnp.vstack([departure, anomalies]))
-        weights, explained = solved.weights[0] / math.sqrt(len(anomalies) - 1), solved.weights[1:]
+        weights, explained = solved.weights[0], solved.weights[1:]
         transform = root(plus_identity(-(explained + explained.T) / 2))
         misfit = departure @ solved.solution[0]
-        return Update(
-            self._recombine(forecast, weights, transform, key),
-            innovation.log_likelihood(misfit, solved.log_det),
+        return Outcome(
+            self._recombine(weights, transform, key),
+            Estimate(innovation.log_likelihood(misfit, solved.log_det)),
         )

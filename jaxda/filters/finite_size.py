@@ -1,28 +1,35 @@
 """The finite-size filter, by minimising its cost in ensemble space."""
 
+import enum
 import math
 from collections.abc import Callable
-from typing import final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..linalg.arrays import full_precision, require_count
-from ..linalg.ensemble import CentredEnsemble
+from ..covariance.points import Background
+from ..foundation.arrays import full_precision, require_count
+from ..foundation.ensemble import CentredEnsemble
 from ..linalg.factorize import invert
 from ..linalg.lowrank import plus_identity
 from ..linalg.roots import inverse_root, root, spectrum
 from ..linalg.search import descend, differentiable_root
 from ..observations.innovation import Innovation
-from .base import Update
 from .dual import best_shift
 from .etkf import ensemble_space_solve
+from .seam import Outcome
 from .transform import AbstractTransformFilter
 
-_LBFGS = optax.lbfgs()
+if TYPE_CHECKING:
+    import optax
+
+
+class _Default(enum.Enum):
+    # optax takes a third of a second to import, which only this filter should pay.
+    LBFGS = "optax.lbfgs()"
 
 
 @final
@@ -46,18 +53,21 @@ class FiniteSizeEnKF(AbstractTransformFilter):
         max_steps: after so many, the status says that the analysis did not converge.
     """
 
-    optimizer: optax.GradientTransformation = eqx.field(default=_LBFGS, static=True, kw_only=True)
+    optimizer: "optax.GradientTransformation | _Default" = eqx.field(
+        default=_Default.LBFGS, static=True, kw_only=True
+    )
     tolerance: float | None = eqx.field(default=None, kw_only=True)
     max_steps: int = eqx.field(default=200, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count("max_steps", self.max_steps, 0)
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
         # Here the weights are on S = U/√(N − 1), so v = √(N − 1) w.
-        anomalies, members = innovation.anomalies, len(forecast.members)
+        forecast, anomalies = background.points.forecast, innovation.anomalies
+        members = len(anomalies)
         gram = anomalies @ anomalies.T
         floor = (members + 1) * (members - 1) / members
         arrays, rest = eqx.partition((forecast, innovation, gram), eqx.is_array)
@@ -72,8 +82,8 @@ class FiniteSizeEnKF(AbstractTransformFilter):
         room = 1 - dent @ dent
         lift = jnp.where(room > 0, 1 / jnp.where(room > 0, room, 1), 0)
         transform = root(base @ plus_identity(lift * jnp.outer(dent, dent)) @ base)
-        return Update(
-            self._recombine(forecast, weights / math.sqrt(members - 1), transform, key),
+        return Outcome(
+            self._recombine(weights, transform, key),
             ensemble_space_solve(innovation, gram, 1 / shift)[1],
             implied_inflation=jax.lax.rsqrt(shift),
             converged=converged,
@@ -92,9 +102,8 @@ class FiniteSizeEnKF(AbstractTransformFilter):
             def rounded(step: Array) -> Array:
                 return cost(start + unit @ step)
 
-            step = descend(
-                rounded, jnp.zeros_like(start), self.optimizer, tolerance, self.max_steps
-            )
+            optimizer = None if self.optimizer is _Default.LBFGS else self.optimizer
+            step = descend(rounded, jnp.zeros_like(start), optimizer, tolerance, self.max_steps)
             return start + unit @ step
 
         def slope(weights: Array) -> Array:

@@ -3,13 +3,16 @@
 from typing import final
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
 
-from ..linalg.arrays import require_count, safe_sqrt
-from ..linalg.ensemble import CentredEnsemble
-from ..observations.innovation import Innovation
-from .base import Update
-from .shrinkage import AbstractShrinkageFilter
+from ..covariance.factored import Factors
+from ..covariance.points import Background, StatePoints
+from ..covariance.shrunk import ShrunkCovariance
+from ..foundation.arrays import require_count, safe_sqrt
+from ..foundation.random import normal
+from .shrinkage import AbstractShrinkageFilter, synthetic_key, target_noise
 
 
 @final
@@ -30,17 +33,34 @@ class FullSpaceEnKF(AbstractShrinkageFilter):
     def __check_init__(self) -> None:
         require_count("synthetic", self.synthetic, 0)
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
-        shrunk, members = self.estimator._estimate(forecast), len(forecast.members)
-        each = safe_sqrt((1 - shrunk.shrinkage) / (members + self.synthetic - 1))
-        amplitude, variance = each * (members - 1) ** 0.5, shrunk._target_variance
-        extra, mixing = [], None
-        if self.synthetic:
-            target_noise, member_noise = self._draw(shrunk, key, self.synthetic)
-            extra.append(each * shrunk._target_part(target_noise))
-            mixing = each * safe_sqrt(1 - shrunk.shrinkage) * member_noise
-        if shrunk._modes is not None:
-            extra.append(safe_sqrt(shrunk._target_weight) * shrunk._modes.T)
-        return self._update_with(shrunk, innovation, key, amplitude, extra, variance, mixing)
+    def _drawn(self, members: int, size: int | None) -> int:
+        return self.synthetic
+
+    def _factors(
+        self, shrunk: ShrunkCovariance, background: Background, key: PRNGKeyArray | None
+    ) -> Factors:
+        members, count, dtype = len(shrunk.ensemble.members), self.synthetic, shrunk.scale.dtype
+        each = safe_sqrt((1 - shrunk.shrinkage) / (members + count - 1))
+        amplitude, root = each * (members - 1) ** 0.5, safe_sqrt(shrunk.target_weight)
+        is_diagonal = shrunk.factors.ndim < 2
+        if not count:
+            if is_diagonal:
+                return Factors(amplitude, shrunk.target_weight)
+            return Factors(amplitude, None, _patterns, root)
+        target_key, member_key = jax.random.split(synthetic_key(key))
+        mixing = (
+            each * safe_sqrt(1 - shrunk.shrinkage) * normal(member_key, (count, members), dtype)
+        )
+        if is_diagonal:
+            return Factors(amplitude, shrunk.target_weight, target_noise, each * root, mixing)
+        rank = len(shrunk.factors)
+        drawn = each * normal(target_key, (count, rank), dtype)
+        coefficients = root * jnp.concatenate([drawn, jnp.eye(rank, dtype=dtype)])
+        return Factors(
+            amplitude, None, _patterns, coefficients, jnp.pad(mixing, ((0, rank), (0, 0)))
+        )
+
+
+def _patterns(points: StatePoints) -> Array:
+    assert points.target is not None
+    return points.target

@@ -4,15 +4,18 @@ import abc
 import math
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..linalg.ensemble import CentredEnsemble
+from ..covariance.points import Background, Transform
+from ..covariance.tapered import TaperedCovariance
+from ..covariance.tapered_solve import solve_tapered
+from ..linalg.krylov import Estimate
 from ..linalg.lowrank import AbstractSolver, Woodbury
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
-from .base import Update
 from .localized import AbstractLocalizedFilter
-from .tapered import TaperedCovariance
+from .seam import Outcome
 
 
 class AbstractGainFilter(AbstractLocalizedFilter):
@@ -32,15 +35,16 @@ class AbstractGainFilter(AbstractLocalizedFilter):
     ) -> Float[Array, "members observed"]:
         """D, whitened. Its mean over the members must be the innovation's `departure`."""
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
         departures = self._departures(innovation, key)
         if self.localization is not None:
-            return TaperedCovariance(self.localization, forecast, innovation).update(departures)
+            covariance = TaperedCovariance(self.localization, jnp.ones((), departures.dtype))
+            return Outcome(*solve_tapered(covariance, background, innovation, departures))
         solved = self.solver(innovation.anomalies, innovation.anomalies, departures)
         misfit = (solved.solution @ innovation.departure).mean()
-        return Update(
-            forecast.shifted(solved.weights / math.sqrt(len(departures) - 1)),
-            innovation.log_likelihood(misfit, solved.log_det),
+        return Outcome(
+            Transform(solved.weights / math.sqrt(len(departures) - 1)),
+            Estimate(innovation.log_likelihood(misfit, solved.log_det)),
         )

@@ -6,15 +6,16 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf, require_estimator
-from ..covariance.targets import LowRankTarget
-from ..linalg.arrays import as_optional_float, require_range
-from ..linalg.ensemble import CentredEnsemble
+from ..covariance.points import Background
+from ..covariance.tapered import TaperedCovariance
+from ..covariance.tapered_solve import solve_tapered
+from ..covariance.targets import DiagonalTarget, IdentityTarget
+from ..foundation.arrays import as_optional_float, require_range
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
-from .base import Update
 from .denkf import half_departures
 from .localized import AbstractLocalizedFilter, require_localization
-from .tapered import TaperedCovariance
+from .seam import Outcome
 
 
 @final
@@ -41,25 +42,27 @@ class LocalShrinkageEnKF(AbstractLocalizedFilter):
         require_localization(self.localization)
         require_estimator(self.estimator)
         for name in "target_radius", "local_scaling":
-            if getattr(self, name) is not None and not isinstance(
-                self.estimator.target, LowRankTarget
+            if getattr(self, name) is not None and isinstance(
+                self.estimator.target, IdentityTarget | DiagonalTarget
             ):
                 raise ValueError(f"`{name}` is for a target made from snapshots or patterns.")
         if self.target_radius is not None:
-            self.localization._check_radius(self.target_radius)
+            self.localization.check_radius(self.target_radius)
         if self.local_scaling is not None:
             require_range("local scaling", self.local_scaling, 0, 1)
 
-    def _radii(self, localization: Localization) -> list[Array]:
-        return [
-            radius for radius in (localization.radius, self.target_radius) if radius is not None
-        ]
-
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
-        shrunk = self.estimator._estimate(forecast)
-        tapered = TaperedCovariance(
-            self.localization, forecast, innovation, shrunk, self.target_radius, self.local_scaling
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
+        shrunk = self.estimator.combine(background)
+        covariance = TaperedCovariance(
+            self.localization,
+            1 - shrunk.shrinkage,
+            shrunk.target_weight,
+            self.target_radius,
+            self.local_scaling,
         )
-        return tapered.update(half_departures(innovation))
+        solved = solve_tapered(
+            covariance, background, innovation, half_departures(innovation), shrunk
+        )
+        return Outcome(*solved, shrunk.shrinkage)

@@ -4,36 +4,31 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.arrays import LAYOUT
+from ..covariance.local import LocalSolve, LocalTransform
+from ..covariance.points import Background
+from ..covariance.tapered import TaperedCovariance
+from ..covariance.tapered_solve import solve_tapered
+from ..foundation.arrays import LAYOUT, require_count
+from ..foundation.status import Cause, Status, fail_where, first_of
+from ..linalg.krylov import Estimate
 from ..localization.localization import Localization
-from ..localization.search import with_neighbours
+from ..localization.prepared import PreparedObservation, prepare
+from ..observations.innovation import Innovation
 from ..observations.observation import Observation
-from ..status import Cause, Status, fail_where, first_of
-from .base import AbstractFilter
-
-# Points whose covariances with the observations are formed together, as one matrix product.
-_TILE = 256
+from .seam import AbstractSeamFilter, Outcome
 
 
-class AbstractLocalizedFilter(AbstractFilter):
+class AbstractLocalizedFilter(AbstractSeamFilter):
     localization: eqx.AbstractVar[Localization | None]
 
     def __check_init__(self) -> None:
         if self.localization is not None:
             require_localization(self.localization)
 
-    def _radii(self, localization: Localization) -> list[Array]:
-        return [localization.radius]
-
-    def _tiling(self) -> tuple[int, bool]:
-        """The most points in a tile, and whether distance is measured from its centre."""
-        return _TILE, False
-
     def prepare(self, observation: Observation) -> Observation:
         if self.localization is None:
             return observation
-        radii = self._radii(self.localization)
-        return with_neighbours(self.localization, observation, radii, *self._tiling())
+        return prepare(self.localization, observation, radii_of(self), getattr(self, "patch", 1))
 
     def _check(self, observation: Observation, size: int) -> Status:
         status = super()._check(observation, size)
@@ -44,11 +39,43 @@ class AbstractLocalizedFilter(AbstractFilter):
             raise ValueError(
                 f"The geometry has {points} points, but the state has {size} values; {LAYOUT}."
             )
-        limit = jnp.inf if observation._neighbours is None else observation._neighbours.max_radius
-        for radius in self._radii(self.localization):
+        is_prepared = isinstance(observation, PreparedObservation)
+        limit = observation.neighbours.max_radius if is_prepared else jnp.inf
+        for radius in map(self.localization.per_axis, radii_of(self)):
             allowed = (radius > 0) & (radius <= limit * (1 + 1e-6))
             status = first_of(status, fail_where(~allowed.all(), Cause.BAD_RADIUS))
         return status
+
+
+class AbstractLocalFilter(AbstractLocalizedFilter):
+    """A filter that solves at each place, with the observations' weights tapered."""
+
+    localization: Localization
+    patch: int = eqx.field(default=1, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_localization(self.localization)
+        require_count("patch", self.patch, 1)
+
+    def _locally(
+        self, solve: LocalSolve, background: Background, innovation: Innovation
+    ) -> Outcome:
+        assert background.network is not None
+        correction = LocalTransform(self.localization, solve, background.network.places, innovation)
+        return Outcome(correction, tapered_likelihood(self.localization, background, innovation))
+
+
+def tapered_likelihood(
+    localization: Localization, background: Background, innovation: Innovation
+) -> Estimate:
+    """That of ρ∘P. Where nothing reads it, the compiler drops it."""
+    covariance = TaperedCovariance(localization, jnp.ones((), innovation.departure.dtype))
+    return solve_tapered(covariance, background, innovation, innovation.departure[None])[1]
+
+
+def radii_of(filter: AbstractLocalizedFilter) -> list[Array]:
+    radii = getattr(filter.localization, "radius", None), getattr(filter, "target_radius", None)
+    return [radius for radius in radii if radius is not None]
 
 
 def require_localization(localization: object) -> None:

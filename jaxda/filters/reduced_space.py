@@ -1,19 +1,23 @@
 """The shrinkage filter in the space of the real and synthetic members."""
 
+import dataclasses
 from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..covariance.factored import Factors
+from ..covariance.points import Background, StatePoints
+from ..covariance.shrunk import ShrunkCovariance
 from ..covariance.targets import LowRankTarget
-from ..linalg.arrays import require_count, safe_reciprocal, safe_sqrt
-from ..linalg.ensemble import CentredEnsemble
+from ..foundation.arrays import require_count, safe_reciprocal, safe_sqrt
+from ..foundation.blocks import row_products
 from ..linalg.factorize import inverse_cholesky
-from ..linalg.roots import orthonormal_rows
-from ..observations.innovation import Innovation
-from .base import Update
-from .shrinkage import AbstractShrinkageFilter
+from ..linalg.roots import pseudo_inverse_root
+from .shrinkage import AbstractShrinkageFilter, target_noise
+
+_NEEDS_INVERSE = "ReducedSpaceEnKF needs B⁻¹, so an identity or a diagonal target."
 
 
 @final
@@ -35,33 +39,56 @@ class ReducedSpaceEnKF(AbstractShrinkageFilter):
         if self.synthetic is not None:
             require_count("synthetic", self.synthetic, 0)
         if isinstance(self.estimator.target, LowRankTarget):
-            raise ValueError("ReducedSpaceEnKF needs B⁻¹, so an identity or a diagonal target.")
+            raise ValueError(_NEEDS_INVERSE)
 
-    def update(
-        self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
-    ) -> Update:
-        shrunk, (members, size) = self.estimator._estimate(forecast), forecast.members.shape
-        assert shrunk._diagonal is not None
+    def sums(self, points: StatePoints) -> PyTree:
+        if points.target is None or points.target.ndim == 2:
+            raise ValueError(_NEEDS_INVERSE)
+        if points.noise is None and self._drawn(len(points.forecast.members), None):
+            return super().sums(points), None
+        rows = _differences(points) * safe_reciprocal(safe_sqrt(points.target))
+        rows = rows if points.noise is None else jnp.concatenate([rows, points.noise])
+        return super().sums(points), row_products(rows, rows)
+
+    def _drawn(self, members: int, size: int | None) -> int:
         count = 5 * members if self.synthetic is None else self.synthetic
-        amplitude = safe_sqrt(1 - shrunk.shrinkage)
-        variance = shrunk._target_weight * shrunk._diagonal
-        if count >= size:
-            return self._update_with(shrunk, innovation, key, amplitude, [], variance)
-        # Differences span what the anomalies do, without their one sure dependency.
-        differences = forecast.members[1:] - forecast.members[0]
-        scaled = differences * safe_reciprocal(safe_sqrt(shrunk._diagonal))
-        basis = _extend(orthonormal_rows(scaled), self._draw(shrunk, key, count)[0])
-        return self._update_with(
-            shrunk, innovation, key, amplitude, [basis * safe_sqrt(variance)], None
-        )
+        return count if size is None or count < size else 0
+
+    def _shrunk(self, background: Background) -> ShrunkCovariance:
+        return super()._shrunk(dataclasses.replace(background, sums=background.sums[0]))
+
+    def _factors(
+        self, shrunk: ShrunkCovariance, background: Background, key: PRNGKeyArray | None
+    ) -> Factors:
+        amplitude, gram = safe_sqrt(1 - shrunk.shrinkage), background.sums[1]
+        if gram is None:
+            # The synthetic members would span the state.
+            return Factors(amplitude, shrunk.target_weight)
+        basis = _orthonormal(gram, len(shrunk.ensemble.members) - 1, background.size)
+        return Factors(amplitude, None, _directions, safe_sqrt(shrunk.target_weight) * basis)
 
 
-def _extend(basis: Float[Array, "j n"], noise: Float[Array, "k n"]) -> Float[Array, "j+k n"]:
-    """Rows O with OᵀO the projector on the span of both."""
-    if not len(noise):
+def _differences(points: StatePoints) -> Array:
+    """They span what the anomalies do, without their one sure dependency."""
+    assert points.target is not None
+    return (points.forecast.members[1:] - points.forecast.members[0]) * (points.target > 0)
+
+
+def _directions(points: StatePoints) -> Array:
+    rows = _differences(points)
+    return rows if points.noise is None else jnp.concatenate([rows, target_noise(points)])
+
+
+def _orthonormal(gram: Float[Array, "k k"], real: int, size: int) -> Float[Array, "k k"]:
+    """Combinations O of the directions with this Gram matrix, for OᵀO to project on their span."""
+    count = len(gram)
+    basis = jnp.pad(pseudo_inverse_root(gram[:real, :real]), ((0, 0), (0, count - real)))
+    noise = jnp.eye(count - real, count, real, dtype=gram.dtype)
+    if count == real:
         return basis
-    if len(basis) + len(noise) > 0.9 * noise.shape[1]:
-        return orthonormal_rows(jnp.concatenate([basis, noise / noise.shape[1] ** 0.5]))
+    if count > 0.9 * size:
+        both = jnp.concatenate([basis, noise / size**0.5])
+        return pseudo_inverse_root(both @ gram @ both.T) @ both
     # Well short of filling the state, random directions are independent, and Cholesky is enough.
-    fresh = noise - (noise @ basis.T) @ basis
-    return jnp.concatenate([basis, inverse_cholesky(fresh @ fresh.T) @ fresh])
+    fresh = noise - (gram[real:] @ basis.T) @ basis
+    return jnp.concatenate([basis, inverse_cholesky(fresh @ gram @ fresh.T) @ fresh])

@@ -1,24 +1,27 @@
 """What the paper's two shrinkage filters share."""
 
+import abc
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf, require_estimator
+from ..covariance.factored import Factors, solve_factored
+from ..covariance.points import Background, StatePoints
 from ..covariance.shrunk import ShrunkCovariance
-from ..linalg.arrays import require_count
-from ..linalg.ensemble import CentredEnsemble
+from ..foundation.arrays import require_count, safe_sqrt
+from ..foundation.ensemble import CentredEnsemble
+from ..foundation.random import normal, normal_columns, require_key
 from ..linalg.lowrank import AbstractSolver, Woodbury
-from ..linalg.random import normal, require_key
 from ..observations.innovation import Innovation
 from ..observations.repeats import merge_repeats
-from .base import AbstractFilter, Update
-from .diagonal_part import DiagonalPart
-from .pointwise_part import PointwisePart
+from .seam import AbstractSeamFilter, Outcome
 
 
-class AbstractShrinkageFilter(AbstractFilter):
+class AbstractShrinkageFilter(AbstractSeamFilter):
     """A stochastic EnKF with the covariance a² SSᵀ + EEᵀ + C, for a diagonal C.
 
     Attributes:
@@ -36,82 +39,67 @@ class AbstractShrinkageFilter(AbstractFilter):
         require_estimator(self.estimator)
         require_count("keep", self.keep, 0)
 
-    def _unobserved(self, forecast: CentredEnsemble, key: PRNGKeyArray | None) -> Array:
-        if not self.keep:
-            return forecast.members
-        kept = self._kept(self.estimator._estimate(forecast), key)
-        return jnp.concatenate([forecast.members, kept])
+    @abc.abstractmethod
+    def _drawn(self, members: int, size: int | None) -> int:
+        """How many synthetic members are drawn."""
 
-    def _draw(
-        self, shrunk: ShrunkCovariance, key: PRNGKeyArray | None, count: int
-    ) -> tuple[Array, Array]:
-        # Row i of a draw does not depend on the count, so the kept are the first of the synthetic.
-        return shrunk._noise(jax.random.fold_in(require_key(key), 1), count)
+    @abc.abstractmethod
+    def _factors(
+        self, shrunk: ShrunkCovariance, background: Background, key: PRNGKeyArray | None
+    ) -> Factors: ...
 
-    def _kept(self, shrunk: ShrunkCovariance, key: PRNGKeyArray | None) -> Array:
-        return shrunk._ensemble.mean + shrunk._deviations(*self._draw(shrunk, key, self.keep))
+    def _shrunk(self, background: Background) -> ShrunkCovariance:
+        return self.estimator.combine(background)
 
-    def _update_with(
-        self,
-        shrunk: ShrunkCovariance,
-        innovation: Innovation,
-        key: PRNGKeyArray | None,
-        amplitude: Array,
-        extra: list[Float[Array, "k n"]],
-        variance: Array | None,
-        mixing: Float[Array, "k members"] | None = None,
-    ) -> Update:
-        """The analysis for a = `amplitude`, E = the rows of `extra` and C = `variance`.
+    def describe(
+        self, points: StatePoints, numbers: Array, size: int, key: PRNGKeyArray | None
+    ) -> StatePoints:
+        count, target = self._drawn(len(points.forecast.members), size), points.target
+        if not count or target is None or target.ndim == 2:
+            return points
+        noise = normal_columns(
+            jax.random.split(synthetic_key(key))[0], count, numbers, target.dtype
+        )
+        return dataclasses.replace(points, noise=noise * (numbers >= 0))
 
-        `mixing` · S counts as added to the first of `extra`. It enters through products alone, so
-        synthetic members are never formed.
-        """
-        forecast, operator = shrunk._ensemble, innovation.observation.operator
-        merged = merge_repeats(innovation, forecast)
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
+        points, shrunk = background.points, self._shrunk(background)
+        merged = merge_repeats(innovation, points.forecast)
         innovation, scatter = merged or (innovation, 0)
-        members = len(forecast.members)
-        scale = (members - 1) ** -0.5
-
-        def observe(rows: Array) -> Array:
-            return innovation.whiten(innovation.linearised(forecast.mean, rows))
-
-        own = innovation.anomalies if operator.linear else observe(scale * forecast.anomalies)
-        observed = [observe(rows) for rows in extra]
-        if mixing is not None:
-            observed[0] += mixing @ own
-        factor = jnp.concatenate([amplitude * own, *observed])
-        departures, kept = innovation.perturbed(key), self._kept(shrunk, key)
+        departures, kept = innovation.perturbed(key), None
         if self.keep:
-            misses = innovation.observation.values - jax.vmap(operator)(kept)
+            # Row i of a draw does not depend on the count: the kept are the first synthetic ones.
+            kept = shrunk.sample(synthetic_key(key), self.keep)
+            misses = innovation.observation.values - jax.vmap(innovation.observation.operator)(kept)
             noise = normal(jax.random.fold_in(require_key(key), 2), misses.shape, misses.dtype)
             misses = innovation.whiten(jnp.where(innovation.present, misses, 0))
             departures = jnp.concatenate([departures, misses + noise * innovation.present])
+        correction, likelihood, converged = solve_factored(
+            self._factors(shrunk, background, key),
+            points,
+            innovation,
+            departures,
+            solver=self.solver,
+            kept=kept,
+            distinct=merged is not None,
+        )
+        likelihood = likelihood._replace(value=likelihood.value + scatter)
+        return Outcome(correction, likelihood, converged, shrunk.shrinkage)
 
-        def moved_by(solved: Float[Array, "r k"]) -> Float[Array, "r n"]:
-            weights = solved[:, :members] * (amplitude * scale)
-            if mixing is not None:
-                weights += solved[:, members : members + len(mixing)] @ mixing * scale
-            moved = forecast.shifted(weights[:members])
-            if self.keep:
-                moved = jnp.concatenate([moved, kept + weights[members:] @ forecast.anomalies])
-            return moved + solved[:, members:] @ jnp.concatenate(extra) if extra else moved
+    def _unobserved(self, forecast: CentredEnsemble, key: PRNGKeyArray | None) -> Array:
+        if not self.keep:
+            return forecast.members
+        kept = self.estimator.estimate(forecast).sample(synthetic_key(key), self.keep)
+        return jnp.concatenate([forecast.members, kept])
 
-        converged = True
-        if variance is not None and merged is not None:
-            points = PointwisePart(variance, forecast, innovation)
-            weights, misfit, log_det = points.solve(self.solver, factor, departures)
-            before = jnp.concatenate([forecast.members, kept]) if self.keep else forecast.members
-            ensemble = points.moved(before, moved_by(weights), departures)
-        else:
-            if variance is None:
-                solution, weights, log_det = self.solver(factor, factor, departures)
-                ensemble = moved_by(weights)
-            else:
-                part = DiagonalPart(variance, forecast, innovation)
-                (solution, weights, log_det), converged = part.solve(
-                    self.solver, factor, departures
-                )
-                ensemble = part.moved(moved_by(weights), solution)
-            misfit = (solution[:members] @ innovation.departure).mean()
-        log_likelihood = innovation.log_likelihood(misfit, log_det) + scatter
-        return Update(ensemble, log_likelihood, shrunk.shrinkage, converged=converged)
+
+def synthetic_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    return jax.random.fold_in(require_key(key), 1)
+
+
+def target_noise(points: StatePoints) -> Float[Array, "synthetic points"]:
+    """T^½ ξ₁, for a diagonal target."""
+    assert points.noise is not None and points.target is not None
+    return points.noise * safe_sqrt(points.target)

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
+from ..experiments.filter_settings import FilterSettings
 from ..filters.base import AbstractFilter
-from ..filters.settings import FilterSettings
-from ..linalg.devices import Devices
-from ..memory import require_memory
+from ..foundation.devices import Devices
+from ..foundation.memory import require_memory
 from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation

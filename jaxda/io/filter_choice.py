@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 import xarray as xr
 
+from ..experiments.filter_settings import FilterSettings, takes
 from ..filters.base import AbstractFilter
-from ..filters.settings import FilterSettings, takes
-from ..linalg.arrays import as_float, require_range
+from ..foundation.arrays import as_float, require_range
 from . import packing
 from .axes import is_time
 from .netcdf import decoded, require_same_grid
@@ -50,7 +50,7 @@ def build_filter(
         geometry = None
     else:
         geometry = state.geometry(vertical is not None)
-        radii = radius if vertical is None else (radius,) * max(geometry._axes) + (vertical,)
+        radii = radius if vertical is None else (radius,) * max(geometry.axes) + (vertical,)
         filter = dataclasses.replace(filter, radius=radii)
     return filter.build(
         geometry, None if snapshots is None else _snapshot_states(state, decoded(snapshots))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..atomic import replacing
+from ..foundation.atomic import replacing
 
 PathLike = str | os.PathLike[str]
 

@@ -3,11 +3,25 @@
 import json
 from pathlib import Path
 
+from ..experiments.filter_settings import FilterSettings
 from ..filters.base import AbstractFilter
-from ..filters.settings import FilterSettings
 from .output import PathLike, require_stamp, require_writable, stamp, writing
 
-FORMAT_VERSION = 1
+# Version 2 has more filters and settings. One that needs none of them is stored as version 1.
+FORMAT_VERSION = 2
+_FIRST_FILTERS = "enkf ensrf etkf denkf enkf-n enkf-du enkf-fs enkf-rs letkf enkf-ls"
+_FIRST_SETTINGS = (
+    "inflation radius shrinkage synthetic estimator target target_radius local_scaling rank taper "
+    "solver rotate patch keep"
+)
+
+
+def in_first_version(settings: FilterSettings) -> bool:
+    return (
+        settings.name in _FIRST_FILTERS.split()
+        and set(settings.given()) <= set(_FIRST_SETTINGS.split())
+        and settings.target in (None, "identity", "diagonal", "snapshots")
+    )
 
 
 def save_filter(
@@ -15,7 +29,7 @@ def save_filter(
 ) -> None:
     """Store a filter for `--filter PATH`. Its geometry and snapshots come from where it is used."""
     settings = filter if isinstance(filter, FilterSettings) else FilterSettings.of(filter)
-    content = stamp("filter", FORMAT_VERSION) | {
+    content = stamp("filter", 1 if in_first_version(settings) else FORMAT_VERSION) | {
         "filter": settings.name,
         "settings": settings.given(),
     }

@@ -9,8 +9,10 @@ import xarray as xr
 from ..experiments import Run, Settings
 from .netcdf import open_netcdf
 from .output import PathLike, require_stamp, require_writable, stamp, writing
+from .stored_filter import in_first_version
 
-FORMAT_VERSION = 1
+# Version 2 adds the memory and more settings. A run that needs neither is stored as version 1.
+FORMAT_VERSION = 2
 
 # The name in `Run`: the name in the file, its first dimension, and its description.
 _VARIABLES = {
@@ -37,9 +39,12 @@ def save_run(path: PathLike, run: Run, *, overwrite: bool = False) -> None:
             dims = [first, *axes] if values.ndim == 2 else [first]
             values = values.reshape(len(values), *run.shape) if values.ndim == 2 else values
             dataset[name] = dims, values, {"long_name": description}
+    for name, values in run.memory.items():
+        dataset[f"memory_{name}"] = [f"memory_{name}_{i}" for i in range(values.ndim)], values
     summary = run.summary()
+    is_old = not run.memory and in_first_version(run.settings.filter)
     dataset.attrs = (
-        stamp("run", FORMAT_VERSION)
+        stamp("run", 1 if is_old else FORMAT_VERSION)
         | {"settings": json.dumps(summary["settings"]), "status": run.status}
         | {name: getattr(run, name) for name in _COUNTS + _SECONDS}
         | {name: summary[name] for name in ("rmse", "error_norm") if summary[name] is not None}
@@ -68,6 +73,11 @@ def load_run(path: PathLike) -> Run:
                 shape=dataset["ensemble"].shape[1:],
                 **{name: int(dataset.attrs[name]) for name in _COUNTS},
                 **{name: float(dataset.attrs[name]) for name in _SECONDS},
+                memory={
+                    str(name).removeprefix("memory_"): np.array(values)
+                    for name, values in dataset.variables.items()
+                    if str(name).startswith("memory_")
+                },
                 **arrays,
             )
         except KeyError as error:

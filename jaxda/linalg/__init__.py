@@ -1,1 +1,1 @@
-"""Arrays, low-rank solves, matrix roots and scalar searches, with their derivative rules."""
+"""Solves, matrix roots and searches, with their derivative rules."""

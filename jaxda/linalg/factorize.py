@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import full_precision
+from ..foundation.arrays import full_precision
 
 
 def _looped_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -85,3 +85,18 @@ def orthogonalize(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """Q of A = QR, signed so that R's diagonal is positive. Not differentiable."""
     q, r = jnp.linalg.qr(matrix)
     return jnp.where(jnp.diagonal(r) < 0, -q, q)
+
+
+@jax.custom_jvp
+@_looped_on_cpu
+def last_rows_of_inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k/3 k"]:
+    """The last third of `inverse_cholesky`, at half its cost."""
+    size = len(matrix)
+    last = jnp.eye(size // 3, size, size - size // 3, dtype=matrix.dtype)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(factor, last, lower=True)
+
+
+@last_rows_of_inverse_cholesky.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: inverse_cholesky(x)[len(x) - len(x) // 3 :], primals, tangents)

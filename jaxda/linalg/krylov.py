@@ -1,90 +1,188 @@
-"""Solves and log-determinants of I + M, for a semidefinite M known only through products."""
+"""Solves and log-determinants of a positive definite A that is known only through products.
 
+Vectors are columns here, since products gather them by row.
+"""
+
+import abc
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .arrays import full_precision, safe_reciprocal
-from .factorize import eigh
-from .lowrank import plus_identity, solve_positive
+from ..foundation.arrays import full_precision, safe_reciprocal
+from ..foundation.random import normal_columns
 
-# Up to this many observations M is formed, which makes the log-determinant exact.
+# Up to this many observations A is formed, which makes the log-determinant exact.
 DENSE_LIMIT = 1024
-_PROBES = 8
-_LANCZOS_STEPS = 40
 _MOST_ITERATIONS = 5000
+_PROBES, _MOST_ROUNDS = 8, 8
+# The standard error that a log-determinant is taken to, as a share of the sum that it is part of.
+_TOLERANCE = 0.0025
+# log λ = ∫ [1/(1 + t) − 1/(λ + t)] dt over t > 0, by the trapezoid rule in log t.
+_LOG_STEP = 0.8
+_SHIFTS = np.exp(np.arange(-32, 32, _LOG_STEP))
 
-Product = Callable[[Float[Array, "r m"]], Float[Array, "r m"]]
-
-
-class SystemSolution(NamedTuple):
-    solution: Float[Array, "r m"]
-    log_det: Float[Array, ""]
-    converged: Array
-
-
-def solve_dense(matrix: Float[Array, "m m"], right: Float[Array, "r m"]) -> SystemSolution:
-    return SystemSolution(*solve_positive(plus_identity(matrix), right), jnp.array(True))
+Product = Callable[[Float[Array, "m r"]], Float[Array, "m r"]]
 
 
-def probes(size: int, dtype: jnp.dtype) -> Float[Array, "probes size"]:
-    """Fixed vectors of ±1, so that estimates made with them are repeatable."""
-    return jax.random.rademacher(jax.random.key(0), (_PROBES, size), jnp.int32).astype(dtype)
+class Estimate(NamedTuple):
+    """A result, and whether it reached its tolerance."""
+
+    value: Array
+    converged: Bool[Array, ""] | bool = True
 
 
-def solve_iteratively(
-    product: Product, diagonal: Float[Array, " m"], right: Float[Array, "r m"]
-) -> SystemSolution:
-    """Conjugate gradients, preconditioned by `diagonal`, a rough diagonal of M.
+class AbstractPreconditioner(eqx.Module):
+    """G with G A Gᵀ near I. No result depends on it, beyond its tolerance."""
 
-    The solution is exact to rounding. The log-determinant and its derivative are estimates.
-    """
-    scale = jax.lax.stop_gradient(jax.lax.rsqrt(1 + diagonal))
+    @abc.abstractmethod
+    def __call__(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]: ...
+
+    @abc.abstractmethod
+    def transpose(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]: ...
+
+    @abc.abstractmethod
+    def diagonal(self) -> Float[Array, " m"]:
+        """G is triangular in some order, so these give its determinant."""
+
+
+@final
+class Scaling(AbstractPreconditioner):
+    scale: Float[Array, " m"] = eqx.field(converter=jax.lax.stop_gradient)
+
+    def __call__(self, columns: Array) -> Array:
+        return self.scale[:, None] * columns
+
+    def transpose(self, columns: Array) -> Array:
+        return self(columns)
+
+    def diagonal(self) -> Array:
+        return self.scale
+
+
+def solve(product: Product, factor: AbstractPreconditioner, right: Float[Array, "m r"]) -> Estimate:
+    """A⁻¹ right to rounding, by conjugate gradients, and differentiated implicitly."""
+    product, eps = full_precision(product), float(jnp.finfo(right.dtype).eps)
 
     @full_precision
-    def scaled(rows: Array) -> Array:
-        return scale * (scale * rows + product(scale * rows))
+    def iterate(product: Product, right: Array) -> Array:
+        def unfinished(carry: tuple) -> Array:
+            count, *_, active = carry
+            return active.any() & (count < _MOST_ITERATIONS)
 
-    noise = probes(len(scale), scale.dtype)
-    stacked = jnp.concatenate([scale * right, noise])
-    # The rows are solved as one system, so each must weigh the same in its residual.
-    norms = jax.lax.stop_gradient(jnp.linalg.norm(stacked, axis=1, keepdims=True))
-    norms = jnp.where(norms > 0, norms, 1)
-    stacked = stacked / norms
-    eps = float(jnp.finfo(scale.dtype).eps)
-    solved, _ = jax.scipy.sparse.linalg.cg(scaled, stacked, tol=eps**0.75, maxiter=_MOST_ITERATIONS)
-    residual = jnp.linalg.norm(scaled(solved) - stacked) / jnp.linalg.norm(stacked)
-    solution, solved_noise = jnp.split(solved * norms, [len(right)])
+        def step(carry: tuple) -> tuple:
+            count, solution, residual, direction, before, first, _ = carry
+            search = factor.transpose(factor(residual))
+            energy = _dot(residual, search)
+            direction = search + energy * safe_reciprocal(before) * direction
+            image = product(direction)
+            length = energy * safe_reciprocal(_dot(direction, image))
+            first = jnp.where(count == 0, energy, first)
+            moved = solution + length * direction, residual - length * image
+            return count + 1, *moved, direction, energy, first, energy > eps**1.5 * first
 
-    # d log|A| = tr(A⁻¹ dA): this term has that derivative, and Lanczos gives the value.
-    trace = (jax.lax.stop_gradient(solved_noise) * scaled(noise)).sum() / _PROBES
-    log_det = _lanczos_log_det(scaled, noise) + trace - jax.lax.stop_gradient(trace)
-    converged = ~(residual > 10 * eps**0.5)
-    return SystemSolution(scale * solution, log_det - 2 * jnp.log(scale).sum(), converged)
+        zeros, none = jnp.zeros_like(right), jnp.zeros_like(right[0])
+        start = 0, zeros, right, zeros, none, none, none == 0
+        return jax.lax.while_loop(unfinished, step, start)[1]
+
+    solution = jax.lax.custom_linear_solve(product, right, iterate, symmetric=True)
+    missed = jnp.linalg.norm(product(solution) - right) > 10 * eps**0.5 * jnp.linalg.norm(right)
+    return Estimate(solution, ~missed)
 
 
-def _lanczos_log_det(product: Product, noise: Float[Array, "probes m"]) -> Array:
-    """Stochastic Lanczos quadrature of tr log A (Ubaru, Chen and Saad 2017)."""
-    size = noise.shape[1]
+@full_precision
+def log_determinant(product: Product, factor: AbstractPreconditioner, rest: Array) -> Estimate:
+    """log |A|, estimated from fixed random probes, so that it is repeatable.
 
-    def step(carry: tuple, _: None) -> tuple[tuple, tuple]:
-        previous, current, coupling = carry
-        following = jax.lax.stop_gradient(product(current)) - coupling[:, None] * previous
-        centre = (following * current).sum(1)
-        following -= centre[:, None] * current
-        coupling = jnp.linalg.norm(following, axis=1)
-        carry = current, following * safe_reciprocal(coupling)[:, None], coupling
-        return carry, (centre, coupling)
+    Probes are added until the standard error is a small share of `rest` + log |A|. Where those two
+    cancel, a fifth of the size of A stands in for their sum.
+    """
+    diagonal = factor.diagonal()
+    known, size = -2 * jnp.log(diagonal).sum(), len(diagonal)
+    rest = jax.lax.stop_gradient(rest + known)
 
-    def quadrature(probe: tuple[Array, Array]) -> Array:
-        centres, couplings = probe
-        beside = jnp.diag(couplings[:-1], 1)
-        nodes, vectors = eigh(jnp.diag(centres) + beside + beside.T)
-        return vectors[0] ** 2 @ jnp.log(jnp.where(nodes > 0, nodes, 1))
+    def preconditioned(columns: Array) -> Array:
+        return factor(product(factor.transpose(columns)))
 
-    start = jnp.zeros_like(noise), noise / size**0.5, jnp.zeros_like(noise[:, 0])
-    _, (centres, couplings) = jax.lax.scan(step, start, length=_LANCZOS_STEPS)
-    return size * jax.lax.map(quadrature, (centres.T, couplings.T)).mean()
+    frozen, constants = jax.closure_convert(preconditioned, jnp.zeros((size, _PROBES), diagonal.dtype))
+    constants = jax.lax.stop_gradient(constants)
+
+    def probes(number: Array | int) -> Array:
+        columns = number * _PROBES + jnp.arange(_PROBES)
+        return jnp.sign(normal_columns(jax.random.key(0), size, columns, diagonal.dtype))
+
+    def moments(rounds: Array, values: Array) -> tuple[Array, Array]:
+        count = (rounds * _PROBES).astype(values.dtype)
+        mean = values.sum() / count
+        scatter = jnp.where(jnp.arange(_MOST_ROUNDS)[:, None] < rounds, values - mean, 0)
+        error = jnp.sqrt((scatter**2).sum() / (count * (count - 1)))
+        return mean, error <= _TOLERANCE * jnp.maximum(abs(rest + mean), size / 5)
+
+    def another(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, values, _ = carry
+        found = _lanczos_log(
+            lambda x: frozen(x, *constants), probes(rounds)
+        )
+        return rounds + 1, values.at[rounds].set(found.value), jnp.asarray(found.converged)
+
+    rounds, values, ended = jax.lax.while_loop(
+        lambda carry: (carry[0] < _MOST_ROUNDS) & carry[2] & ~moments(*carry[:2])[1],
+        another,
+        (jnp.int32(0), jnp.zeros((_MOST_ROUNDS, _PROBES), diagonal.dtype), jnp.array(True)),
+    )
+    mean, precise = moments(rounds, values)
+
+    # For M = G A Gᵀ, d log|M| is the mean of (M⁻¹ξ)ᵀ dM ξ. Since G follows A, little is left of dM.
+    noise = probes(0)
+    inner = solve(lambda x: frozen(x, *constants), Scaling(jnp.ones(size, noise.dtype)), noise)
+    trace = jnp.vdot(inner.value, preconditioned(noise)) / _PROBES
+    return Estimate(known + mean + _derivative_only(trace), ended & precise)
+
+
+def _lanczos_log(product: Product, probes: Float[Array, "m r"]) -> Estimate:
+    """ξᵀ log(A) ξ for each probe of ±1, by Lanczos quadrature (Ubaru, Chen and Saad 2017).
+
+    Each shifted tridiagonal matrix is factorized as it grows, so the steps need no limit.
+    """
+    size, dtype = len(probes), probes.dtype
+    shifts = jnp.asarray(_SHIFTS, dtype)[:, None]
+
+    def step(carry: tuple) -> tuple:
+        count, previous, current, coupling, excess, weight, total = carry
+        following = product(current) - coupling * previous
+        centre = _dot(following, current)
+        following -= centre * current
+        pivot = centre + shifts - excess
+        # The first term less 1/(1 + t) is taken in one piece, or it would cancel at large t.
+        total += jnp.where(count == 0, (centre - 1) / (1 + shifts), -weight) / pivot
+        coupling = jnp.linalg.norm(following, axis=0)
+        vectors = current, following * safe_reciprocal(coupling), coupling
+        return count + 1, *vectors, coupling**2 / pivot, weight * (coupling / pivot) ** 2, total
+
+    def unfinished(carry: tuple) -> Array:
+        # The weight at the least shift is the squared residual of a solve with the probe.
+        return (carry[5][0] > 1e-5).any()
+
+    zeros = jnp.zeros((len(shifts), probes.shape[1]), dtype)
+    start = 0, 0 * probes, probes / math.sqrt(size), zeros[0], zeros, zeros + 1, zeros
+    end = jax.lax.while_loop(lambda c: unfinished(c) & (c[0] < _MOST_ITERATIONS), step, start)
+    return Estimate(size * _LOG_STEP * (shifts * end[-1]).sum(0), ~unfinished(end))
+
+
+def _dot(first: Array, second: Array) -> Array:
+    # As a product: XLA's CPU sum over a leading axis is several times slower.
+    return jnp.ones(len(first), first.dtype) @ (first * second)
+
+
+@jax.custom_jvp
+def _derivative_only(value: Array) -> Array:
+    """0, with the derivative of `value`. Where none is taken, the compiler drops `value`."""
+    return jnp.zeros_like(value)
+
+
+_derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(*primals), *tangents))

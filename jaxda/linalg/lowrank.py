@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .blocks import map_columns, row_products
+from ..foundation.blocks import map_columns, row_products
 from .factorize import inverse_cholesky, invert
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import full_precision, safe_reciprocal, safe_sqrt
+from ..foundation.arrays import full_precision, safe_reciprocal, safe_sqrt
 from .factorize import eigh
 
 Spectrum = tuple[Array, Array]
@@ -88,7 +88,48 @@ def inverse_root(
     return _inverse_root(shifted, (values + shift, vectors))
 
 
-def orthonormal_rows(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    """O such that OᵀO projects on the span of `rows`, whatever their rank."""
-    gram = rows @ rows.T
-    return _pseudo_inverse_root(gram, spectrum(gram)) @ rows
+def pseudo_inverse_root(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """gram^−½ within its range, whatever its rank."""
+    return _pseudo_inverse_root(gram, spectrum(gram))
+
+
+@jax.custom_jvp
+@full_precision
+def inverse_roots(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
+    """(I + gram)^−½ for many small matrices, by matrix products alone.
+
+    It is the coupled Newton–Schulz iteration, scaled by a bound on the spectrum. That is several
+    times as fast as eigendecompositions, and as accurate.
+    """
+    eps, identity = jnp.finfo(grams.dtype).eps, jnp.eye(grams.shape[-1], dtype=grams.dtype)
+    norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
+    # Where rounding in the gram outweighs I, more is added, or the sum could be indefinite.
+    shift = jnp.maximum(1, 4 * eps * norm)
+    top = shift + norm
+
+    def factor(product: Array, low: Array) -> tuple[Array, Array]:
+        # `low` bounds the roots of the product's eigenvalues from below, and 1 from above.
+        safe = jnp.maximum(low, 0.1)
+        stretch = 3 / (1 + safe + safe**2)
+        half = jnp.sqrt(stretch) / 2
+        return half * (3 * identity - stretch * product), half * low * (3 - stretch * low**2)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, inverse, low = carry
+        change, low = factor(inverse @ root, low)
+        return root @ change, change @ inverse, low
+
+    scaled = (grams + shift * identity) / top
+    inverse, low = factor(scaled, jnp.sqrt(shift / top) * (1 - eps * norm / shift))
+    # A step squares the error, so the last one starts from about its root.
+    root, inverse, low = jax.lax.while_loop(
+        lambda carry: ((carry[2] < 1 - 2 * eps**0.5) & (carry[2] > 0)).any(),
+        step,
+        (scaled @ inverse, inverse, low),
+    )
+    return factor(inverse @ root, low)[0] @ inverse * jax.lax.rsqrt(top)
+
+
+@inverse_roots.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(jax.vmap(lambda gram: inverse_root(gram, 1)), primals, tangents)

@@ -1,14 +1,17 @@
 """Minimisers for use inside compiled code. Callers differentiate their results implicitly."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
-from .arrays import full_precision
+from ..foundation.arrays import full_precision
 from .factorize import invert
+
+if TYPE_CHECKING:
+    import optax
 
 _GRID_POINTS = 128
 
@@ -36,12 +39,14 @@ def minimise_scalar(cost: Callable[[Array], Array], low: Array, high: Array) -> 
 def descend(
     cost: Callable[[Array], Array],
     start: Float[Array, " k"],
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation | None",
     tolerance: Array,
     max_steps: int,
 ) -> Float[Array, " k"]:
-    """Run an optax optimiser until the gradient's norm is within `tolerance`."""
-    optimizer = optax.with_extra_args_support(optimizer)
+    """Run an optax optimiser, or L-BFGS, until the gradient's norm is within `tolerance`."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
     value_and_gradient = jax.value_and_grad(cost)
 
     def unfinished(carry: tuple) -> Array:

@@ -15,13 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.arrays import as_float, is_traced, require_count
+from ..foundation.arrays import as_float, is_traced, require_count
 
 EARTH_RADIUS_KM = 6371.0
 
 
 class AbstractGeometry(eqx.Module):
-    """`coordinates` is (state, axes); an axis with a period takes two columns when embedded."""
+    """Where the state is. A subclass sets the two fields, and may define `embed`.
+
+    Attributes:
+        coordinates: (state, axes).
+        periods: each axis's period, or None.
+    """
 
     coordinates: Array
     periods: tuple[float | None, ...] = eqx.field(static=True)
@@ -39,11 +44,14 @@ class AbstractGeometry(eqx.Module):
             raise ValueError("The coordinates of the state must be finite.")
 
     @property
-    def _axes(self) -> tuple[int, ...]:
+    def axes(self) -> tuple[int, ...]:
         """For each embedded column, which entry of the radius applies."""
+        if type(self).embed is not AbstractGeometry.embed:
+            return (0,) * jax.eval_shape(self.embed, self.coordinates).shape[-1]
         return tuple(i for i, period in enumerate(self.periods) for _ in range(2 if period else 1))
 
-    def _embed(self, coordinates: Float[Array, "... axes"]) -> Float[Array, "... columns"]:
+    def embed(self, coordinates: Float[Array, "... axes"]) -> Float[Array, "... columns"]:
+        """Points of a space in which straight-line distance is the one to taper by."""
         columns = []
         for position, period in zip(jnp.unstack(coordinates, axis=-1), self.periods, strict=True):
             if period:
@@ -132,10 +140,10 @@ class Sphere(AbstractGeometry):
         self.periods = (None,) * len(columns)
 
     @property
-    def _axes(self) -> tuple[int, ...]:
+    def axes(self) -> tuple[int, ...]:
         return (0, 0, 0, 1)[: len(self.periods) + 1]
 
-    def _embed(self, coordinates: Array) -> Array:
+    def embed(self, coordinates: Array) -> Array:
         lat, lon = jnp.radians(coordinates[..., 0]), jnp.radians(coordinates[..., 1])
         unit = jnp.stack(
             [jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1

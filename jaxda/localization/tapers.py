@@ -12,10 +12,19 @@ _HALF_WIDTH = 1.82
 
 
 class AbstractTaper(eqx.Module):
-    reach: eqx.AbstractClassVar[float]  # in radii; the taper is 0, or rounds to it, beyond
+    """A weight that falls with distance. A subclass defines `reach` and `__call__`.
+
+    The filters that taper a covariance need a positive definite function; the local ones take any.
+
+    Attributes:
+        reach: the distance in radii beyond which the weight is 0, or rounds to it.
+    """
+
+    reach: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod
-    def __call__(self, squared: Array) -> Array: ...
+    def __call__(self, squared: Array) -> Array:
+        """The weight at each squared distance, counted in radii."""
 
 
 @final

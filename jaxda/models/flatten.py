@@ -1,20 +1,20 @@
 """Models whose state is a shaped field or a pytree of them."""
 
 import math
-from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from ..linalg.arrays import LAYOUT
+from ..foundation.arrays import LAYOUT
+from .calling import AbstractWrapper, Model, call
 
 
 @final
-class FlatModel(eqx.Module):
+class FlatModel(AbstractWrapper):
     """Presents a model of a shaped or nested state as a model of a flat one.
 
     Args:
@@ -22,17 +22,19 @@ class FlatModel(eqx.Module):
         like: one such state. Only its structure and shapes are kept.
     """
 
-    model: Callable[[Any, Any, Any], Any]
-    _structure: Any = eqx.field(static=True)
+    model: Model
+    _structure: PyTree = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, model: Callable[[Any, Any, Any], Any], like: PyTree) -> None:
+    def __init__(self, model: Model, like: PyTree) -> None:
         self.model = model
         leaves, self._structure = jax.tree.flatten(like)
         self._shapes = tuple(np.shape(leaf) for leaf in leaves)
 
-    def __call__(self, state: Array, t0: ArrayLike, t1: ArrayLike) -> Array:
-        return self.flatten(self.model(self.unflatten(state), t0, t1))
+    def __call__(
+        self, state: Array, t0: ArrayLike, t1: ArrayLike, *, key: PRNGKeyArray | None = None
+    ) -> Array:
+        return self.flatten(call(self.model, self.unflatten(state), t0, t1, key))
 
     def flatten(self, tree: PyTree) -> Array:
         """A pytree as (..., state). Leading axes, such as members, are kept."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.arrays import as_float, require_count
+from ..foundation.arrays import as_float, require_count
 from .stepping import AbstractStepper
 
 

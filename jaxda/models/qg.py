@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from ..linalg.arrays import as_float, require_count
+from ..foundation.arrays import as_float, full_precision, require_count
 from .finite_difference import FiniteDifference
 from .spectral import Spectral
 from .stepping import AbstractStepper
@@ -69,6 +69,7 @@ class QG(AbstractStepper):
     def _space(self) -> FiniteDifference | Spectral:
         return STEPPERS[self.stepper](self.grid)
 
+    @full_precision
     def tendency(self, state: Array) -> Array:
         """q_t, for q in the stepper's own layout."""
         space = self._space
@@ -86,12 +87,14 @@ class QG(AbstractStepper):
         # Each Runge–Kutta stage is read twice; the barrier has it computed once.
         return jax.lax.optimization_barrier(total)
 
+    @full_precision
     def _encode(self, state: Array) -> Array:
         field = self._space.encode(state)
         if self.variable == "vorticity":
             return field
         return self._space.laplacian(field) - self.froude * field
 
+    @full_precision
     def _decode(self, state: Array) -> Array:
         if self.variable == "streamfunction":
             state = self._space.invert(state, self.froude)

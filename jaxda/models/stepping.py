@@ -1,6 +1,8 @@
 """Runge–Kutta integration over a span known only at run time, with a gradient in fixed memory."""
 
 import abc
+import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -8,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.arrays import LAYOUT, as_float, cast, full_precision
+from ..foundation.arrays import LAYOUT, Values, as_float, cast
+from ..linalg.linear_map import linear_map
 
 _CHECKPOINTS = 12
 
@@ -44,7 +47,7 @@ class AbstractStepper(eqx.Module):
     def _decode(self, state: Array) -> Array:
         return state
 
-    def __call__(self, state: Any, t0: ArrayLike, t1: ArrayLike) -> Float[Array, " state"]:
+    def __call__(self, state: Values, t0: ArrayLike, t1: ArrayLike) -> Float[Array, " state"]:
         """Advance one flat state from `t0` to `t1`."""
         state = as_float(state)
         if state.shape != (self.size,):
@@ -56,7 +59,6 @@ class AbstractStepper(eqx.Module):
 
 
 @eqx.filter_jit
-@full_precision
 def _advance(model: AbstractStepper, state: Array, t0: Array, t1: Array) -> Array:
     span = t1 - t0
     # Rounding in the times must not cost a whole extra step.
@@ -77,26 +79,33 @@ def _rk4(model: AbstractStepper, length: Array, state: Array) -> Array:
     return state + length / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-@full_precision
 def _repeat(inputs: tuple, structure: AbstractStepper, steps: Array) -> Array:
     coefficients, length, state = inputs
     model = eqx.combine(coefficients, structure)
     return jax.lax.fori_loop(jnp.int32(0), steps, lambda _, x: _rk4(model, length, x), state)
 
 
-_integrate = eqx.filter_custom_vjp(_repeat)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _integrate(inputs: tuple, structure: AbstractStepper, steps: Array) -> Array:
+    return _repeat(inputs, structure, steps)
 
 
-@_integrate.def_fwd
-def _forward(_: Any, inputs: tuple, structure: AbstractStepper, steps: Array) -> tuple[Array, None]:
-    return _repeat(inputs, structure, steps), None
+@_integrate.defjvp
+def _(structure: AbstractStepper, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    leaves, tree = jax.tree.flatten(primals[0])
+
+    def forward(fixed: Sequence[Array], changes: Sequence[Array]) -> Array:
+        inputs, changes = (tree.unflatten(fixed[1:]),), (tree.unflatten(changes),)
+        return jax.jvp(lambda x: _repeat(x, structure, fixed[0]), inputs, changes)[1]
+
+    def backward(fixed: Sequence[Array], adjoint: Array) -> list[Array]:
+        return jax.tree.leaves(_backward(adjoint, tree.unflatten(fixed[1:]), structure, fixed[0]))
+
+    change = linear_map(forward, backward, (primals[1], *leaves), jax.tree.leaves(tangents[0]))
+    return _integrate(primals[0], structure, primals[1]), change
 
 
-@_integrate.def_bwd
-@full_precision
-def _backward(
-    _: None, adjoint: Array, __: Any, inputs: tuple, structure: AbstractStepper, steps: Array
-) -> tuple:
+def _backward(adjoint: Array, inputs: tuple, structure: AbstractStepper, steps: Array) -> tuple:
     """Walk the steps in reverse, recomputing each one's start from a stack of checkpoints."""
     coefficients, length, start = inputs
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..linalg.arrays import mean_of_rows
-from ..linalg.ensemble import CentredEnsemble
-from ..linalg.random import normal
+from ..foundation.arrays import cast, mean_of_rows
+from ..foundation.ensemble import CentredEnsemble
+from ..foundation.random import normal
 from .observation import Observation
 from .whitening import Whitener
 
@@ -38,8 +38,17 @@ class Innovation(eqx.Module):
     raw_departure: Array
     raw_anomalies: Array
 
-    def __init__(self, forecast: CentredEnsemble, observation: Observation) -> None:
-        mean, anomalies = observation.operator._observe(forecast)
+    def __init__(
+        self,
+        forecast: CentredEnsemble,
+        observation: Observation,
+        observed: CentredEnsemble | None = None,
+    ) -> None:
+        """`observed` holds the members' observed values, if they are known already."""
+        if observed is None:
+            mean, anomalies = observation.operator._observe(forecast)
+        else:
+            mean, anomalies = observed.mean, observed.anomalies
         anomalies = anomalies * (forecast.count - 1) ** -0.5
         departure = observation.values - mean
         present = ~jnp.isnan(observation.values)
@@ -49,7 +58,7 @@ class Innovation(eqx.Module):
             self.rejected = abs(departure) > observation.outlier_threshold * jnp.sqrt(variance)
         self.present = present & ~self.rejected
         self.observation = observation
-        self.whiten = observation.noise._whitener(self.present)
+        self.whiten = cast(observation.noise._whitener(self.present), anomalies.dtype)
         self.raw_departure = jnp.where(self.present, departure, 0)
         self.raw_anomalies = jnp.where(self.present, anomalies, 0)
         self.departure = self.whiten(self.raw_departure)

@@ -1,16 +1,16 @@
 """Observing between grid points."""
 
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg.arrays import as_float
+from ..foundation.arrays import as_float
 from .operators import AbstractOperator, as_indices
-from .series import at_cycle, cycles_of, require_axes
+from .series import Cycle, at_cycle, cycles_of, require_axes
 from .stencils import axis_stencil
 
 
@@ -27,6 +27,7 @@ class Interpolate(AbstractOperator):
 
     indices: Array = eqx.field(converter=as_indices)
     weights: Array = eqx.field(converter=as_float)
+    linear: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_axes("Interpolate's indices", self.indices, 2, "observed, corners")
@@ -91,17 +92,17 @@ class Interpolate(AbstractOperator):
         corners = jnp.asarray(state).at[self.indices].get(mode="fill", wrap_negative_indices=False)
         return (self.weights * corners).sum(-1)
 
-    def _at(self, cycle: Any) -> Self:
+    def at(self, cycle: Cycle) -> Self:
         parts = at_cycle(self.indices, 2, cycle), at_cycle(self.weights, 2, cycle)
         return eqx.tree_at(lambda op: (op.indices, op.weights), self, parts)
 
-    def _cycles(self) -> int | None:
+    def cycles(self) -> int | None:
         return cycles_of(self.indices, 2)
 
     def _outside(self, size: int) -> Array:
         return ((self.indices < 0) | (self.indices >= size)).any(-1)
 
-    def _locate(self, points: Any) -> Any:
+    def locate(self, points: Array) -> Array:
         shares = abs(self.weights)[..., None]
         corners = points[self.indices.clip(0, len(points) - 1)]
         return (shares * corners).sum(-2) / shares.sum(-2).clip(1e-30)

@@ -6,44 +6,69 @@ from typing import Any, Self, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from ..linalg.arrays import as_float, as_optional_float
+from ..foundation.arrays import as_float, as_optional_float
 from ..linalg.factorize import inverse_cholesky
-from .series import at_cycle, cycles_of, require_axes
+from .series import Cycle, at_cycle, cycles_of, require_axes
 from .whitening import BlockWhitener, DiagonalWhitener, Whitener, join_blocks, split_into_blocks
 
 
 class AbstractNoise(eqx.Module):
+    """Gaussian errors. A subclass defines `matrix`, and its array fields can be tuned."""
+
+    @abc.abstractmethod
+    def matrix(self, count: int) -> Array:
+        """R for so many observations: variances (count,), or a covariance (count, count)."""
+
+    def at(self, cycle: Cycle) -> Self:
+        """The errors of one cycle, or of several, if they change through a run."""
+        return self
+
+    def cycles(self) -> int | None:
+        """How many cycles it describes; None if it is the same in all."""
+        return None
+
+    def colour(self, draw: Float[Array, " observed"]) -> Float[Array, " observed"]:
+        """Errors of this kind, from standard normal numbers."""
+        return self._stored(len(draw)).colour(draw).astype(draw.dtype)
+
+    def count(self) -> int | None:
+        """How many observations it describes; None if it fits any number."""
+        return None
+
+    def _whitener(self, present: Bool[Array, " observed"]) -> Whitener:
+        return self._stored(len(present))._whitener(present)
+
+    def _invalid(self, present: Bool[Array, " observed"]) -> Bool[Array, " observed"]:
+        return self._stored(len(present))._invalid(present)
+
+    def _stored(self, count: int) -> "AbstractNoise":
+        matrix = as_float(self.matrix(count))
+        if matrix.shape not in ((count,), (count, count)):
+            raise ValueError(
+                f"{type(self).__name__}.matrix must give shape ({count},) or ({count}, {count}), "
+                f"but gave {matrix.shape}."
+            )
+        return DiagonalNoise(variance=matrix) if matrix.ndim == 1 else DenseNoise(matrix)
+
+
+class AbstractStoredNoise(AbstractNoise):
     """Each kind holds one array, with `_ndim` axes for a single cycle."""
 
     @property
     @abc.abstractmethod
     def _ndim(self) -> int: ...
 
-    @abc.abstractmethod
-    def _count(self) -> int | None:
-        """How many observations it describes; None if it fits any number."""
-
-    @abc.abstractmethod
-    def _whitener(self, present: Bool[Array, " observed"]) -> Whitener: ...
-
-    @abc.abstractmethod
-    def _invalid(self, present: Bool[Array, " observed"]) -> Bool[Array, " observed"]: ...
-
-    @abc.abstractmethod
-    def _colour(self, draw: Array) -> Array:
-        """Errors of this kind, from standard normal numbers (observed,)."""
-
-    def _at(self, cycle: Any) -> Self:
+    def at(self, cycle: Cycle) -> Self:
         return jax.tree.map(lambda array: at_cycle(array, self._ndim, cycle), self)
 
-    def _cycles(self) -> int | None:
+    def cycles(self) -> int | None:
         return cycles_of(jax.tree.leaves(self)[0], self._ndim)
 
 
 @final
-class DiagonalNoise(AbstractNoise):
+class DiagonalNoise(AbstractStoredNoise):
     """Independent errors. Give exactly one of `std` and `variance`, by keyword.
 
     Attributes:
@@ -68,7 +93,10 @@ class DiagonalNoise(AbstractNoise):
     def _given(self) -> Array:
         return jax.tree.leaves(self)[0]
 
-    def _count(self) -> int | None:
+    def matrix(self, count: int) -> Array:
+        return jnp.broadcast_to(self._given if self.std is None else self._given**2, (count,))
+
+    def count(self) -> int | None:
         return None if self._given.shape[-1:] in ((), (1,)) else self._given.shape[-1]
 
     def _whitener(self, present: Array) -> DiagonalWhitener:
@@ -79,16 +107,21 @@ class DiagonalNoise(AbstractNoise):
     def _invalid(self, present: Array) -> Array:
         return present & ~((self._given > 0) & jnp.isfinite(self._given))
 
-    def _colour(self, draw: Array) -> Array:
+    def colour(self, draw: Array) -> Array:
         return draw * (jnp.sqrt(self._given) if self.std is None else self._given)
 
 
-class AbstractCorrelatedNoise(AbstractNoise):
+class AbstractCorrelatedNoise(AbstractStoredNoise):
     @abc.abstractmethod
     def _blocks(self) -> tuple[Array, tuple[int, ...]]:
         """The diagonal blocks of R, padded to one size, and their true sizes."""
 
-    def _count(self) -> int:
+    def matrix(self, count: int) -> Array:
+        blocks, sizes = self._blocks()
+        trimmed = (block[:size, :size] for block, size in zip(blocks, sizes, strict=True))
+        return jax.scipy.linalg.block_diag(*trimmed)
+
+    def count(self) -> int:
         return sum(self._blocks()[1])
 
     def _marginal(self, present: Array) -> tuple[Array, Array, tuple[int, ...]]:
@@ -103,7 +136,8 @@ class AbstractCorrelatedNoise(AbstractNoise):
         roots = jax.vmap(inverse_cholesky)(blocks)
         log_det = -2 * jnp.log(jnp.linalg.diagonal(roots)).sum()
         variance = join_blocks(jnp.linalg.diagonal(blocks), sizes)
-        return BlockWhitener(roots * present[:, None], variance, log_det, sizes)
+        correlation_roots = blocks @ roots.mT / jnp.sqrt(jnp.linalg.diagonal(blocks))[..., None]
+        return BlockWhitener(roots * present[:, None], correlation_roots, variance, log_det, sizes)
 
     def _invalid(self, present: Array) -> Array:
         blocks, present, sizes = self._marginal(present)
@@ -115,7 +149,7 @@ class AbstractCorrelatedNoise(AbstractNoise):
         bad = jnp.where(lopsided.any(), lopsided, indefinite)
         return join_blocks(jnp.where(bad_variance.any(), bad_variance, bad) & present, sizes)
 
-    def _colour(self, draw: Array) -> Array:
+    def colour(self, draw: Array) -> Array:
         blocks, _, sizes = self._marginal(jnp.ones(draw.shape, bool))
         lower = blocks @ jax.vmap(inverse_cholesky)(blocks).mT
         return join_blocks(jnp.matvec(lower, split_into_blocks(draw, sizes)), sizes)

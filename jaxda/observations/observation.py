@@ -1,21 +1,20 @@
 """Values, with the operator and the errors that give them meaning."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.arrays import LAYOUT, as_data, as_float, as_optional_float, require_range
-from ..status import Cause, Status, fail_where, first_of, success
+from ..foundation.arrays import LAYOUT, as_data, as_float, as_optional_float, require_range
+from ..foundation.status import Cause, Status, fail_where, first_of, success
 from .noise import AbstractNoise
 from .operators import AbstractOperator, Function
-from .series import at_cycle, cycles_of, require_axes
+from .series import Cycle, at_cycle, cycles_of, require_axes
 
 
-@final
 class Observation(eqx.Module):
     """y = H(x) + ε, at one time or over a run.
 
@@ -34,7 +33,6 @@ class Observation(eqx.Module):
     noise: AbstractNoise
     locations: Array | None
     outlier_threshold: Array | None
-    _neighbours: Any
 
     def __init__(
         self,
@@ -53,7 +51,7 @@ class Observation(eqx.Module):
         if not isinstance(noise, AbstractNoise):
             raise ValueError(
                 "The noise must be DiagonalNoise(std=...), DiagonalNoise(variance=...), "
-                "BlockNoise(...) or DenseNoise(...)."
+                "BlockNoise(...), DenseNoise(...) or a subclass of AbstractNoise."
             )
         values = as_data(values, "observed values")
         self.values = values if values.ndim else values[None]
@@ -64,15 +62,14 @@ class Observation(eqx.Module):
             locations = locations[:, None] if locations.ndim == 1 else locations
         self.locations = locations
         self.outlier_threshold = as_optional_float(outlier_threshold)
-        self._neighbours = None
 
     def __check_init__(self) -> None:
         require_axes("The observed values", self.values, 1, "observed,")
         if self.outlier_threshold is not None:
             require_range("outlier threshold", self.outlier_threshold, 0)
         parts = {
-            "operator": (self.operator._cycles(), None),
-            "noise": (self.noise._cycles(), self.noise._count()),
+            "operator": (self.operator.cycles(), None),
+            "noise": (self.noise.cycles(), self.noise.count()),
         }
         if self.locations is not None:
             require_axes("The locations", self.locations, 2, "observed, axes")
@@ -88,20 +85,28 @@ class Observation(eqx.Module):
                         f"is for {has} {what}; a series is laid out (cycles, observed)."
                     )
 
-    def at(self, cycle: Any) -> "Observation":
+    def at(self, cycle: Cycle) -> Self:
         """One cycle of a series; or a shorter series, given a slice or an array of cycles."""
         if self.values.ndim != 2:
             raise ValueError("This observation is of one time, not a series (cycles, observed).")
         return eqx.tree_at(
-            lambda o: (o.values, o.operator, o.noise, o.locations, o._neighbours),
+            lambda o: (o.values, o.operator, o.noise, o.locations),
             self,
             (
                 self.values[cycle],
-                self.operator._at(cycle),
-                self.noise._at(cycle),
+                self.operator.at(cycle),
+                self.noise.at(cycle),
                 None if self.locations is None else at_cycle(self.locations, 2, cycle),
-                None if self._neighbours is None else self._neighbours.at(cycle),
             ),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    def only(self, used: Array) -> Self:
+        """With all other values missing, and none left to reject."""
+        return eqx.tree_at(
+            lambda o: (o.values, o.outlier_threshold),
+            self,
+            (jnp.where(used, self.values, jnp.nan), None),
             is_leaf=lambda leaf: leaf is None,
         )
 

@@ -10,30 +10,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..linalg.arrays import LAYOUT, as_array, as_float, full_precision, is_traced, take_columns
-from ..linalg.ensemble import CentredEnsemble, ensemble_mean
-from .series import at_cycle, cycles_of, require_axes
+from ..foundation.arrays import LAYOUT, as_array, as_float, full_precision, is_traced, take_columns
+from ..foundation.ensemble import CentredEnsemble, ensemble_mean
+from .series import Cycle, at_cycle, cycles_of, require_axes
 
 
 class AbstractOperator(eqx.Module):
-    linear: ClassVar[bool] = True
+    """What an instrument would read. A subclass defines `__call__`, and the rest as it needs.
+
+    Attributes:
+        linear: set it to True in the class, and the operator is never linearised.
+    """
+
+    linear: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, state: Float[Array, " state"]) -> Float[Array, " observed"]: ...
+    def __call__(self, state: Float[Array, " state"]) -> Float[Array, " observed"]:
+        """The observed values of one state."""
 
-    @abc.abstractmethod
-    def _at(self, cycle: Any) -> Self: ...
+    def locate(self, points: Float[Array, "state columns"]) -> Array | None:
+        """The observations' rows of a table with a row for each state point; None if unknown."""
+        return None
 
-    @abc.abstractmethod
-    def _cycles(self) -> int | None: ...
+    def at(self, cycle: Cycle) -> "AbstractOperator":
+        """The operator of one cycle, or of several, if it changes through a run."""
+        return self
+
+    def cycles(self) -> int | None:
+        """How many cycles it describes; None if it is the same in all."""
+        return None
 
     def _outside(self, size: int) -> Bool[Array, " observed"] | bool:
         """Which observations read past a state of this size."""
         return False
-
-    def _locate(self, points: Any) -> Any:
-        """Where the observations are, given where the state is; None if that is unknown."""
-        return None
 
     def _on_rows(self, rows: Float[Array, "r state"]) -> Float[Array, "r observed"]:
         return jax.vmap(self)(rows)
@@ -73,6 +82,7 @@ class Select(AbstractOperator):
     """
 
     indices: Array = eqx.field(converter=as_indices)
+    linear: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_axes("Select's indices", self.indices, 1, "observed,")
@@ -81,16 +91,16 @@ class Select(AbstractOperator):
         state = jnp.asarray(state)
         return state.at[self.indices].get(mode="fill", wrap_negative_indices=False)
 
-    def _at(self, cycle: Any) -> Self:
+    def at(self, cycle: Cycle) -> Self:
         return eqx.tree_at(lambda op: op.indices, self, at_cycle(self.indices, 1, cycle))
 
-    def _cycles(self) -> int | None:
+    def cycles(self) -> int | None:
         return cycles_of(self.indices, 1)
 
     def _outside(self, size: int) -> Array:
         return (self.indices < 0) | (self.indices >= size)
 
-    def _locate(self, points: Any) -> Any:
+    def locate(self, points: Array) -> Array:
         return points[self.indices.clip(0, len(points) - 1)]
 
     def _on_rows(self, rows: Array) -> Array:
@@ -110,6 +120,7 @@ class Linear(AbstractOperator):
     """
 
     matrix: Array = eqx.field(converter=as_float)
+    linear: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_axes("Linear's matrix", self.matrix, 2, "observed, state")
@@ -126,10 +137,10 @@ class Linear(AbstractOperator):
         result = jnp.where(finite, self.matrix, 0) @ jnp.asarray(state)
         return result + jnp.where(finite.all(-1), 0, jnp.nan).astype(result.dtype)
 
-    def _at(self, cycle: Any) -> Self:
+    def at(self, cycle: Cycle) -> Self:
         return eqx.tree_at(lambda op: op.matrix, self, at_cycle(self.matrix, 2, cycle))
 
-    def _cycles(self) -> int | None:
+    def cycles(self) -> int | None:
         return cycles_of(self.matrix, 2)
 
 
@@ -138,16 +149,9 @@ class Function(AbstractOperator):
     """A user's JAX function of one state."""
 
     function: Callable[[Array], Array]
-    linear: ClassVar[bool] = False
 
     def __call__(self, state: Array) -> Array:
         return jnp.atleast_1d(self.function(state)).astype(state.dtype)
-
-    def _at(self, cycle: Any) -> Self:
-        return self
-
-    def _cycles(self) -> None:
-        return None
 
 
 @final
@@ -159,11 +163,10 @@ class PerCycle(AbstractOperator):
         parameters: a pytree of arrays, each with a leading axis of cycles.
     """
 
-    function: Callable[[Array, Any], Array]
+    function: Callable[[Array, PyTree], Array]
     parameters: PyTree
-    linear: ClassVar[bool] = False
 
-    def __init__(self, function: Callable[[Array, Any], Array], parameters: PyTree) -> None:
+    def __init__(self, function: Callable[[Array, PyTree], Array], parameters: PyTree) -> None:
         self.function = function
         self.parameters = jax.tree.map(as_array, parameters)
         leading = {leaf.shape[:1] for leaf in jax.tree.leaves(self.parameters)}
@@ -175,13 +178,13 @@ class PerCycle(AbstractOperator):
     def __call__(self, state: Array) -> Array:
         raise ValueError("PerCycle describes a series: use `observations.at(cycle)` for one cycle.")
 
-    def _at(self, cycle: Any) -> Any:
+    def at(self, cycle: Cycle) -> AbstractOperator:
         parameters = jax.tree.map(lambda leaf: leaf[cycle], self.parameters)
         if isinstance(cycle, slice) or np.ndim(cycle):
             return PerCycle(self.function, parameters)
         return Function(eqx.Partial(_with_parameters, self.function, parameters))
 
-    def _cycles(self) -> int:
+    def cycles(self) -> int:
         return len(jax.tree.leaves(self.parameters)[0])
 
 

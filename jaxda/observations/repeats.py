@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..linalg.arrays import safe_reciprocal
-from ..linalg.devices import split_last_axis
-from ..linalg.ensemble import CentredEnsemble
+from ..foundation.arrays import safe_reciprocal
+from ..foundation.devices import split_last_axis
+from ..foundation.ensemble import CentredEnsemble
 from .innovation import Innovation
 from .noise import DiagonalNoise
 from .observation import Observation

@@ -1,11 +1,12 @@
 """Arrays that are either fixed for a run or have a leading axis of cycles."""
 
-from typing import Any
-
+import numpy as np
 from jaxtyping import Array
 
+Cycle = int | slice | Array | np.ndarray
 
-def at_cycle(array: Array, ndim: int, cycle: Any) -> Array:
+
+def at_cycle(array: Array, ndim: int, cycle: Cycle) -> Array:
     """The slice for `cycle`, if `array` has more than the `ndim` axes of a single cycle."""
     return array[cycle] if array.ndim > ndim else array
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from .interpolate import Interpolate
-from .noise import AbstractCorrelatedNoise, AbstractNoise, DenseNoise, DiagonalNoise
+from .noise import AbstractNoise, DenseNoise, DiagonalNoise
 from .observation import Observation, require_observation
-from .operators import Function, Linear, Select
+from .operators import Linear, Select
 
 
 def stack_observations(observations: Sequence[Observation]) -> Observation:
@@ -51,13 +51,13 @@ def stack_observations(observations: Sequence[Observation]) -> Observation:
         operators = [(o if o.values.size else largest).operator for o in observations]
         leaves = jax.tree.map(lambda own, *parts: stack(list(parts), own), operator, *operators)
         operator = type(operator)(*jax.tree.leaves(leaves))
-    elif not all(isinstance(o.operator, Function) and o.operator == operator for o in used):
+    elif not all(o.operator == operator for o in used):
         raise ValueError(
             "Different functions cannot be stacked: use PerCycle(function, parameters)."
         )
 
     noise: AbstractNoise
-    if all(isinstance(o.noise, DiagonalNoise) for o in used):
+    if not any(map(_is_correlated, used)):
         noise = DiagonalNoise(std=stack([_std(o) for o in observations], np.ones(width)))
     else:
         padded = [(_covariance(o), np.eye(width - o.values.size)) for o in observations]
@@ -76,17 +76,20 @@ def stack_observations(observations: Sequence[Observation]) -> Observation:
 
 
 def _std(observation: Observation) -> np.ndarray:
-    noise = observation.noise
-    if not isinstance(noise, DiagonalNoise):
-        return np.zeros(0)
-    given = np.broadcast_to(noise._given, observation.values.shape)
+    noise, count = observation.noise, observation.values.size
+    if isinstance(noise, DiagonalNoise) and noise.std is not None:
+        return np.broadcast_to(noise.std, count)
     # The sign is kept, so that a negative error is still refused.
-    return np.sign(given) * np.sqrt(abs(given)) if noise.std is None else given
+    variance = np.asarray(noise.matrix(count)) if count else np.zeros(0)
+    return np.sign(variance) * np.sqrt(abs(variance))
+
+
+def _is_correlated(observation: Observation) -> bool:
+    count = observation.values.size
+    return count > 0 and jax.eval_shape(lambda: observation.noise.matrix(count)).ndim == 2
 
 
 def _covariance(observation: Observation) -> np.ndarray:
-    if not isinstance(observation.noise, AbstractCorrelatedNoise):
-        return np.diag(_std(observation) * abs(_std(observation)))
-    blocks, sizes = observation.noise._blocks()
-    trimmed = (np.asarray(block)[:size, :size] for block, size in zip(blocks, sizes, strict=True))
-    return np.asarray(scipy.linalg.block_diag(*trimmed))
+    if _is_correlated(observation):
+        return np.asarray(observation.noise.matrix(observation.values.size))
+    return np.diag(_std(observation) * abs(_std(observation)))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 
 class Stencil(NamedTuple):
@@ -64,6 +63,8 @@ def curvilinear_stencil(
     longitude: np.ndarray,
 ) -> Stencil:
     """Bilinear interpolation on a two-dimensional grid of points on the sphere."""
+    from scipy.spatial import KDTree
+
     nodes = unit_vectors(grid_latitude.astype(float), grid_longitude.astype(float))
     cells = _cells(nodes)
     nodes = nodes.reshape(-1, 3)

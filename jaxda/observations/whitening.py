@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..linalg.lowrank import plus_identity, solve_positive
 
@@ -26,14 +26,19 @@ class DiagonalWhitener(eqx.Module):
     def transpose(self, rows: Float[Array, "... m"]) -> Float[Array, "... m"]:
         return rows * self.scale
 
-    def weigh(self, rows: Float[Array, "r c"], columns: Array) -> Float[Array, "r c"]:
-        """rows · R⁻¹[columns, columns]."""
-        return rows * self.scale[columns] ** 2
+    def correlate(self, rows: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        """The errors' correlation matrix times each row."""
+        return rows
+
+    def standardise(self, rows: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        """From whitened values to those that are only divided by each error's deviation."""
+        return rows
 
 
 @final
 class BlockWhitener(eqx.Module):
     blocks: Float[Array, "blocks size size"]  # the blocks of W, padded to one size
+    correlation_roots: Float[Array, "blocks size size"]
     variance: Float[Array, " m"]
     log_det: Float[Array, ""]
     sizes: tuple[int, ...] = eqx.field(static=True)
@@ -44,10 +49,24 @@ class BlockWhitener(eqx.Module):
     def transpose(self, rows: Array) -> Array:
         return self._join(jnp.einsum("bji,...bj->...bi", self.blocks, self._split(rows)))
 
-    def weigh(self, rows: Array, columns: Array) -> Array:
+    def correlate(self, rows: Array) -> Array:
+        halfway = jnp.einsum("bji,...bj->...bi", self.correlation_roots, self._split(rows))
+        return self.standardise(self._join(halfway))
+
+    def standardise(self, rows: Array) -> Array:
+        return self._join(jnp.einsum("bij,...bj->...bi", self.correlation_roots, self._split(rows)))
+
+    def precision(self, columns: Int[Array, " c"]) -> Float[Array, "c c"]:
+        """R⁻¹[columns, columns]."""
         block, row = jnp.divmod(jnp.asarray(block_slots(self.sizes))[columns], max(self.sizes))
         own = self.blocks[block, :, row]
-        return rows @ ((own @ own.T) * (block[:, None] == block))
+        return (own @ own.T) * (block[:, None] == block)
+
+    def off_diagonal_correlation(self, columns: Int[Array, " c"]) -> Float[Array, "c c"]:
+        """Among these observations; 0 for an index past the last."""
+        block, row = jnp.divmod(jnp.asarray(block_slots(self.sizes))[columns], max(self.sizes))
+        own = self.correlation_roots[block, row] * (columns < len(self.variance))[:, None]
+        return (own @ own.T) * ((block[:, None] == block) & (columns[:, None] != columns))
 
     def solve_shifted(self, diagonal: Array, rows: Array) -> tuple[Array, Array]:
         """Solve with I + W diag(diagonal) Wᵀ, and give its log-determinant."""

@@ -6,29 +6,32 @@ cycles, and hands its last ensemble to the next.
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .. import scores
 from ..cycle.assimilate import assimilate
-from ..cycle.forecast import Model
+from ..cycle.problem import Problem
 from ..cycle.progress import Progress, print_progress
-from ..cycle.scan import check_run
+from ..cycle.scan import Schedule, check_run, starting_memory
 from ..cycle.solution import Save
-from ..experiments.problem import Problem
 from ..filters.base import AbstractFilter
-from ..linalg.arrays import as_float, floats_as_arrays, require_count
-from ..linalg.devices import Devices
+from ..foundation.arrays import Values, as_float, floats_as_arrays, require_count
+from ..foundation.devices import Devices
+from ..foundation.status import AssimilationError, raise_on_failure
+from ..inflation.base import Memory
+from ..localization.prepared import PreparedObservation
+from ..models.calling import Model
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation
-from ..status import AssimilationError, raise_on_failure
 from .leaves import Leaf, find_leaves, read, write
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Tuning:
     """
 
     filter: AbstractFilter
-    model: Any
+    model: Model
     noise: AbstractNoise
     values: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
@@ -55,16 +58,16 @@ class Tuning:
 def tune(
     model: Model,
     filter: AbstractFilter,
-    ensemble: Any,
+    ensemble: Values,
     observations: Observation,
     *,
-    times: Any,
+    times: Values,
     key: PRNGKeyArray,
-    t0: Any = 0.0,
+    t0: Values = 0.0,
     leaves: Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    truth: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    truth: Values | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 300,
     window: int = 30,
     progress: bool | Progress = False,
@@ -85,7 +88,8 @@ def tune(
         times: as for `assimilate`.
         key: a JAX random key.
         t0: as for `assimilate`.
-        leaves: names such as "inflation", "radius", "shrinkage", "forcing" or "noise.std". By
+        leaves: names such as "inflation", "radius", "shrinkage", "forcing" or "noise.std". A
+            name inside a path, such as "net", selects every leaf below it. By
             default, the inflation, radii and fixed shrinkage that the filter has.
         bounds: (low, high) for a name, in place of its own range.
         truth: (cycles, state).
@@ -97,11 +101,13 @@ def tune(
         progress: as for `assimilate`, counting steps.
         devices: as for `assimilate`.
     """
+    import optax
+
     require_count("steps", steps, 1)
     require_count("window", window, 1)
     model, filter, observations = floats_as_arrays((model, filter, observations))
     problem, t0 = Problem(ensemble, filter.prepare(observations), times, truth), as_float(t0)
-    inputs = problem.ensemble, problem.observations, problem.times, t0, jnp.int32(0)
+    inputs = problem.ensemble, problem.observations, Schedule(problem.times, t0, jnp.int32(0))
     raise_on_failure(check_run(filter, *inputs), None)
     parts = {"filter": filter, "model": model, "noise": observations.noise}
     chosen = find_leaves(parts, leaves, bounds or {}, _max_radius(filter, problem, leaves))
@@ -113,10 +119,11 @@ def tune(
 
     point = last_good = read(parts, chosen)
     state = (optimizer or default).init(point)
-    members, done, failures, visited, losses = problem.ensemble, 0, 0, [], []
+    first = problem.ensemble, starting_memory(filter, problem.ensemble, t0)
+    members, done, failures, visited, losses = first, 0, 0, [], []
     for step in range(steps):
         if done + window > len(problem.times):
-            members, done = problem.ensemble, 0
+            members, done = first, 0
         place = members, np.array(done, np.int32), t0, jax.random.fold_in(key, step)
         loss, gradient, after = _window_gradient(
             point, chosen, parts, problem, *place, window, devices
@@ -131,7 +138,7 @@ def tune(
         else:
             point, failures = last_good, failures + 1
             if failures > 1:
-                members, done = problem.ensemble, 0
+                members, done = first, 0
         if report:
             report(step + 1, steps)
     if np.isnan(losses).all():
@@ -153,7 +160,8 @@ def tune(
 def _max_radius(
     filter: AbstractFilter, problem: Problem, names: Sequence[str] | None
 ) -> Array | None:
-    neighbours = problem.observations._neighbours
+    observations = problem.observations
+    neighbours = observations.neighbours if isinstance(observations, PreparedObservation) else None
     localization = getattr(filter, "localization", None)
     if neighbours is None or localization is None:
         return None
@@ -170,20 +178,20 @@ def _window_loss(
     chosen: dict[str, Leaf],
     parts: dict[str, Any],
     problem: Problem,
-    members: Array,
+    members: tuple[Array, Memory],
     done: Array,
     t0: Array,
     key: PRNGKeyArray,
     window: int,
     devices: Devices,
-) -> tuple[Array, Array]:
+) -> tuple[Array, tuple[Array, Memory]]:
     parts = write(parts, chosen, {name: leaf.decode(point[name]) for name, leaf in chosen.items()})
     cycles = done + jnp.arange(window)
     observations = eqx.tree_at(lambda o: o.noise, problem.observations, parts["noise"]).at(cycles)
     solution = assimilate(
         parts["model"],
         parts["filter"],
-        members,
+        members[0],
         observations,
         times=problem.times[cycles],
         key=key,
@@ -191,35 +199,38 @@ def _window_loss(
         save=Save(mean=problem.truth is not None),
         throw=False,
         devices=devices,
+        memory=members[1],
+        likelihood=problem.truth is None,
     )
+    carried = solution.ensemble, solution.memory
     if problem.truth is not None:
-        return scores.rmse(solution.mean, problem.truth[cycles]).mean(), solution.ensemble
+        return jnp.sqrt(((solution.mean - problem.truth[cycles]) ** 2).mean(1)).mean(), carried
     count = jnp.maximum((~jnp.isnan(observations.values)).sum(), 1)
-    return -solution.log_likelihood.sum() / count, solution.ensemble
+    return -solution.log_likelihood.sum() / count, carried
 
 
 @eqx.filter_jit
 def _window_gradient(
-    point: dict[str, Array], *context: Any
-) -> tuple[Array, dict[str, Array], Array]:
+    point: dict[str, Array], *context: PyTree
+) -> tuple[Array, dict[str, Array], tuple[Array, Memory]]:
     (loss, members), gradient = jax.value_and_grad(_window_loss, has_aux=True)(point, *context)
     return (
-        jnp.where(jnp.isfinite(loss + optax.tree.norm(gradient)), loss, jnp.nan),
+        jnp.where(jnp.isfinite(loss + sum((x**2).sum() for x in gradient.values())), loss, jnp.nan),
         gradient,
         members,
     )
 
 
-def _descender(optimizer: optax.GradientTransformationExtraArgs) -> Callable[..., tuple]:
+def _descender(optimizer: "optax.GradientTransformationExtraArgs") -> Callable[..., tuple]:
     @eqx.filter_jit
-    def descend(point: dict, state: Any, gradient: dict, loss: Array, context: tuple) -> tuple:
+    def descend(point: dict, state: PyTree, gradient: dict, loss: Array, context: tuple) -> tuple:
         def loss_at(trial: dict) -> Array:
             return _window_loss(trial, *context)[0]
 
         change, state = optimizer.update(
             gradient, state, point, value=loss, grad=gradient, value_fn=loss_at
         )
-        moved: Any = optax.apply_updates(point, change)
+        moved: Any = jax.tree.map(lambda x, step: (x + step).astype(x.dtype), point, change)
         return {name: leaf.project(moved[name]) for name, leaf in context[0].items()}, state
 
     return descend

@@ -3,27 +3,31 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, DTypeLike
+from jaxtyping import Array, ArrayLike, DTypeLike, PyTree
+from numpy.typing import ArrayLike as NumPyArrayLike
 
 Tree = TypeVar("Tree")
 Arguments = ParamSpec("Arguments")
 
+# What a user may pass for an array: numbers, nested lists, or an array of any library.
+Values: TypeAlias = ArrayLike | NumPyArrayLike
+
 LAYOUT = "an ensemble is laid out (members, state)"
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf has no value yet, because it is inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: Values) -> Array:
     """A JAX array that stays concrete inside `jit` if `value` is, so that it can be checked."""
     if isinstance(value, jax.Array):
         return value
@@ -31,7 +35,7 @@ def as_array(value: Any) -> Array:
         return jnp.asarray(value)
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: Values) -> Array:
     """A floating array. Masked entries become NaN."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
@@ -53,11 +57,11 @@ def as_float(value: Any) -> Array:
         return jnp.asarray(array, dtype)
 
 
-def as_optional_float(value: Any) -> Array | None:
+def as_optional_float(value: Values | None) -> Array | None:
     return None if value is None else as_float(value)
 
 
-def as_data(value: Any, name: str) -> Array:
+def as_data(value: Values, name: str) -> Array:
     """Like `as_float`, and warns if float64 data is about to lose half its digits."""
     array = as_float(value)
     if getattr(value, "dtype", None) == np.float64 and array.dtype != np.float64:
@@ -69,11 +73,11 @@ def as_data(value: Any, name: str) -> Array:
     return array
 
 
-def as_ensemble(value: Any) -> Array:
+def as_ensemble(value: Values, fewest: int = 2) -> Array:
     ensemble = as_data(value, "ensemble")
-    if ensemble.ndim != 2 or ensemble.shape[0] < 2 or ensemble.shape[1] < 1:
+    if ensemble.ndim != 2 or ensemble.shape[0] < fewest or ensemble.shape[1] < 1:
         raise ValueError(
-            f"The ensemble has shape {ensemble.shape}, but {LAYOUT} with at least 2 members."
+            f"The ensemble has shape {ensemble.shape}, but {LAYOUT} with at least {fewest} members."
         )
     return ensemble
 
@@ -90,7 +94,7 @@ def require_range(name: str, value: Array, low: float, high: float = np.inf) -> 
         raise ValueError(f"The {name} must be {allowed}, but is {known[~inside][0]:g}.")
 
 
-def require_count(name: str, value: Any, least: int) -> None:
+def require_count(name: str, value: object, least: int) -> None:
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be a whole number, at least {least}, but is {value!r}.")
 
@@ -103,7 +107,7 @@ def floats_as_arrays(tree: Tree) -> Tree:
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every floating leaf the same dtype."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         floating = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.asarray(leaf, dtype) if floating else leaf
 
@@ -142,3 +146,14 @@ def safe_reciprocal(value: Array) -> Array:
     """1/value where value is positive, and 0 elsewhere."""
     positive = value > 0
     return jnp.where(positive, 1 / jnp.where(positive, value, 1), 0)
+
+
+def round_up(count: int, least: int = 8) -> int:
+    """To within an eighth, so that similar sizes share one compiled kernel."""
+    grain = max(least, 1 << max(0, int(count).bit_length() - 4))
+    return -(-max(int(count), 1) // grain) * grain
+
+
+def with_zero_row(rows: Array) -> Array:
+    """One more row, for the padding of an index table to point at."""
+    return jnp.concatenate([rows, jnp.zeros_like(rows[:1])])

@@ -38,7 +38,8 @@ class CentredEnsemble(eqx.Module):
         self, members: Array, *, count: Array | None = None, mesh: Mesh | None = None
     ) -> None:
         self.members = split_last_axis(members, mesh)
-        self.count = len(members) if count is None else count
+        # One member has no anomaly, whatever that is divided by.
+        self.count = max(len(members), 2) if count is None else count
         self.mesh = mesh
         self.mean = map_columns(ensemble_mean, mesh, self.members)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .linalg.arrays import LAYOUT, is_traced
+from .arrays import LAYOUT, is_traced
 
 Result = TypeVar("Result")
 
@@ -29,6 +29,7 @@ class Cause(enum.IntEnum):
     BAD_MEMBER = 5
     BAD_RADIUS = 6
     BAD_LOCATION = 7
+    BAD_MODEL_NOISE = 8
     FORECAST_FAILED = 100
     ANALYSIS_FAILED = 101
     NOT_CONVERGED = 102
@@ -44,6 +45,7 @@ _MESSAGES = {
     Cause.BAD_MEMBER: "member {} of the ensemble holds NaN or infinity",
     Cause.BAD_RADIUS: "the localization radius is not positive, or is past `max_radius`",
     Cause.BAD_LOCATION: "observation {} has no finite location",
+    Cause.BAD_MODEL_NOISE: "the model noise is not a finite covariance",
     Cause.FORECAST_FAILED: "the forecast of member {} blew up (NaN or infinity)",
     Cause.ANALYSIS_FAILED: "the analysis blew up (NaN or infinity)",
     Cause.NOT_CONVERGED: "the iteration of the analysis did not converge",

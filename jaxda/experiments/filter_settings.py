@@ -4,9 +4,10 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ..covariance.estimators import (
@@ -16,20 +17,24 @@ from ..covariance.estimators import (
     RaoBlackwellLedoitWolf,
 )
 from ..covariance.targets import DiagonalTarget, IdentityTarget, LowRankTarget
+from ..filters.base import AbstractFilter
+from ..foundation.names import choose
+from ..inflation.adaptive import AdaptiveInflation
+from ..inflation.base import Chain, FixedInflation
+from ..inflation.relaxation import RTPP, RTPS
 from ..linalg.lowrank import ShermanMorrison, Woodbury
 from ..localization.geometry import AbstractGeometry
 from ..localization.localization import Localization
 from ..localization.tapers import GaspariCohn, Gaussian
-from . import FILTERS
-from .base import AbstractFilter
+from .filter_names import FILTERS
 
-Choice = TypeVar("Choice")
 Radius = float | tuple[float, ...]
 
 _ESTIMATORS = {"rblw": RaoBlackwellLedoitWolf, "lw": LedoitWolf, "oas": OracleApproximating}
 _TARGETS = {"identity": IdentityTarget, "diagonal": DiagonalTarget, "snapshots": LowRankTarget}
 _SOLVERS = {"woodbury": Woodbury, "sherman-morrison": ShermanMorrison}
 _TAPERS = {"gaspari-cohn": GaspariCohn, "gaussian": Gaussian}
+SCHEMES = {"rtpp": RTPP, "rtps": RTPS, "adaptive_inflation": AdaptiveInflation}
 # Settings that reach the filter inside one of its parts; the others are fields of their own.
 _PARTS = {
     "radius": "localization",
@@ -37,14 +42,9 @@ _PARTS = {
     "shrinkage": "estimator",
     "target": "estimator",
     "rank": "estimator",
+    **dict.fromkeys(SCHEMES, "inflation"),
 }
 _PLAIN = "inflation", "target_radius", "local_scaling", "synthetic", "keep", "rotate", "patch"
-
-
-def choose(kind: str, name: Any, known: Mapping[str, Choice]) -> Choice:
-    if not isinstance(name, str) or name not in known:
-        raise ValueError(f"Unknown {kind} {name!r}; choose from {', '.join(known)}.")
-    return known[name]
 
 
 def takes(filter: str, setting: str) -> bool:
@@ -73,6 +73,9 @@ class FilterSettings:
         rotate: whether to rotate the analysis anomalies at random.
         patch: points in each local analysis of the LETKF.
         keep: synthetic members that are kept.
+        rtps: the weight of `RTPS`.
+        rtpp: the weight of `RTPP`.
+        adaptive_inflation: whether to use `AdaptiveInflation()`.
     """
 
     name: str
@@ -91,6 +94,9 @@ class FilterSettings:
     rotate: bool | None = None
     patch: int | None = None
     keep: int | None = None
+    rtps: float | None = None
+    rtpp: float | None = None
+    adaptive_inflation: bool | None = None
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)
@@ -119,6 +125,8 @@ class FilterSettings:
             displaced |= {"estimator": None, "shrinkage": None}
         if changes.get("target", "snapshots") != "snapshots":
             displaced |= dict.fromkeys(("target_radius", "local_scaling", "rank"))
+        if any(changes.get(name) for name in SCHEMES):
+            displaced["inflation"] = None
         return dataclasses.replace(self, **displaced | changes)
 
     def build(
@@ -136,6 +144,13 @@ class FilterSettings:
             max_radius: see `Localization`.
         """
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
+        schemes = [
+            kind() if value is True else kind(value)
+            for name, kind in SCHEMES.items()
+            if (value := getattr(self, name)) is not None and value is not False
+        ]
+        if schemes:
+            arguments["inflation"] = (*schemes, *filter(None, [self.inflation]))
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
         if takes(self.name, "estimator"):
@@ -154,7 +169,8 @@ class FilterSettings:
     @classmethod
     def of(cls, filter: AbstractFilter) -> "FilterSettings":
         """The settings of a filter. It is an error if they would not build it again."""
-        values = {name: _plain(getattr(filter, name, None)) for name in _PLAIN}
+        values = {name: _plain(getattr(filter, name, None)) for name in _PLAIN[1:]}
+        values |= _inflation_settings(filter)
         values["solver"] = _name_of(getattr(filter, "solver", None), _SOLVERS)
         localization, estimator = (getattr(filter, n, None) for n in ("localization", "estimator"))
         if localization is not None:
@@ -165,7 +181,7 @@ class FilterSettings:
             values["estimator"] = _name_of(estimator, _ESTIMATORS)
             values["target"] = _name_of(estimator.target, _TARGETS)
             if isinstance(estimator.target, LowRankTarget):
-                values["rank"] = estimator.target._modes.shape[1]
+                values["rank"] = estimator.target.rank
         name = _name_of(filter, FILTERS)
         lost = [
             field.name
@@ -173,8 +189,11 @@ class FilterSettings:
             if field.name not in {*values, "localization"}
             and getattr(filter, field.name) != field.default
         ]
-        if filter.inflation.ndim:
-            lost.append("inflation for each point")
+        if localization is not None and (localization.varies or values["taper"] is None):
+            lost.append("radius for each point, or own taper")
+        named = values.get("target") and (values["estimator"] or type(estimator) is FixedShrinkage)
+        if estimator is not None and not named:
+            lost.append("own estimator or target")
         if values.get("target") == "diagonal" and not eqx.tree_equal(
             getattr(estimator, "target", None), DiagonalTarget()
         ):
@@ -199,10 +218,24 @@ class FilterSettings:
         return choose("estimator", self.estimator or "rblw", _ESTIMATORS)(target=target)
 
 
+def _inflation_settings(filter: AbstractFilter) -> dict[str, Any]:
+    values: dict[str, Any] = {"inflation": None}
+    order = [*SCHEMES, "inflation"]
+    for part in Chain(filter.inflation).parts:
+        name = _name_of(part, SCHEMES | {"inflation": FixedInflation})
+        value = True if name == "adaptive_inflation" else _plain(jax.tree.leaves((part, 0))[0])
+        if isinstance(value, tuple):
+            raise ValueError("Plain settings cannot hold this filter's inflation for each point.")
+        if name not in order or (value is True and not eqx.tree_equal(part, AdaptiveInflation())):
+            raise ValueError("Plain settings cannot hold this filter's inflation.")
+        values[name], order = value, order[order.index(name) + 1 :]
+    return values
+
+
 def _has_its_type(setting: str, value: Any) -> bool:
     if setting in ("estimator", "target", "taper", "solver"):
         return isinstance(value, str)
-    if setting == "rotate":
+    if setting in ("rotate", "adaptive_inflation"):
         return isinstance(value, bool)
     items = value if isinstance(value, tuple) and setting.endswith("radius") else (value,)
     return all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in items)

@@ -6,9 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray
-
-from .factorize import orthogonalize
+from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray
 
 
 def require_key(key: PRNGKeyArray | None) -> PRNGKeyArray:
@@ -26,10 +24,18 @@ def normal(key: PRNGKeyArray | None, shape: tuple[int, ...], dtype: DTypeLike) -
     return draws.reshape(shape).astype(dtype)
 
 
+def normal_columns(
+    key: PRNGKeyArray | None, rows: int, columns: Int[Array, " c"], dtype: DTypeLike
+) -> Float[Array, "rows c"]:
+    """These columns of `normal(key, (rows, any width))`, so that a draw can be made in parts."""
+    return _normal(require_key(key), (rows, len(columns)), columns).astype(dtype)
+
+
 @functools.partial(jax.jit, static_argnums=1)
-def _normal(key: PRNGKeyArray, shape: tuple[int, int]) -> Array:
+def _normal(key: PRNGKeyArray, shape: tuple[int, int], columns: Array | None = None) -> Array:
     seed = jax.lax.optimization_barrier(jax.random.bits(key, (2,), jnp.uint32))
     row, column = (jax.lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    column = column if columns is None else jnp.broadcast_to(columns.astype(jnp.uint32), shape)
     even, odd = threefry(seed, row >> 1, column)
     centred = (jnp.where(row & 1, odd, even).astype(jnp.int32) >> 7) | 1
     draws = math.sqrt(2) * jax.lax.erf_inv(centred.astype(jnp.float32) / 2**24)
@@ -50,10 +56,3 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
             second = first ^ ((second << turn) | (second >> (32 - turn)))
         first, second = first + words[group % 3], second + (words[(group + 1) % 3] + group)
     return first, second
-
-
-def rotation(key: PRNGKeyArray | None, size: int, dtype: DTypeLike) -> Float[Array, "size size"]:
-    """A uniformly random orthogonal Φ with Φ1 = 1, so that it keeps an ensemble's mean."""
-    turn = orthogonalize(normal(key, (size - 1, size - 1), dtype))
-    complement = jnp.asarray(np.linalg.qr(np.ones((size, 1)), mode="complete")[0][:, 1:], dtype)
-    return 1 / size + complement @ turn @ complement.T

@@ -1,0 +1,57 @@
+"""The seam of an analysis: what a solve is given, and the correction that it gives back."""
+
+import abc
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..foundation.ensemble import CentredEnsemble
+from ..localization.tiles import Network, Tiles
+
+
+@final
+class StatePoints(eqx.Module):
+    """Any set of state points: all of them, a window of a file, or those of an earlier time."""
+
+    forecast: CentredEnsemble
+    # The target's factors here. None leaves its term out, as for an earlier time.
+    target: Array | None = None
+    # Standard normal numbers for synthetic members. They depend on each point's number alone.
+    noise: Float[Array, "synthetic points"] | None = None
+    tiles: Tiles | None = None
+    # Where each point is among those that the solve saw, or past their end. None: they are those.
+    cells: Int[Array, " points"] | None = None
+
+    def lookup(self, table: Int[Array, " seen"], absent: int) -> Int[Array, " points"]:
+        """A table over the points that the solve saw, at these points."""
+        if self.cells is None:
+            return table
+        return jnp.take(table, self.cells, mode="fill", fill_value=absent)
+
+
+@final
+class Background(eqx.Module):
+    """What a solve knows of the state."""
+
+    points: StatePoints  # at least those that the operator reads
+    sums: PyTree  # the filter's own, over the whole state
+    network: Network | None
+    size: int = eqx.field(static=True)
+
+
+class AbstractCorrection(eqx.Module):
+    @abc.abstractmethod
+    def apply(self, points: StatePoints) -> Float[Array, "members points"]:
+        """The analysis at these points."""
+
+
+@final
+class Transform(AbstractCorrection):
+    """X + weights · U, the same everywhere."""
+
+    weights: Float[Array, "members members"]
+
+    def apply(self, points: StatePoints) -> Array:
+        return points.forecast.shifted(self.weights)

@@ -1,0 +1,1 @@
+"""Array checks, dtypes, status, devices, random numbers and safe files: what all else uses."""

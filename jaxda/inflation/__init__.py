@@ -1,0 +1,1 @@
+"""Making up for spread that a small ensemble or a wrong model loses."""

@@ -1,0 +1,1 @@
+"""Methods that run the model themselves, over a window of cycles."""
