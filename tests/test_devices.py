@@ -49,7 +49,9 @@ def test_a_batch_split_across_devices():
     assert_close(da.batch(score)(inflations), jax.vmap(score)(inflations))
 
 
-@pytest.mark.parametrize("name", [name for name in da.FILTERS if name not in ("letkf", "enkf-ls", "ldenkf")])
+@pytest.mark.parametrize(
+    "name", [name for name in da.FILTERS if name not in ("letkf", "enkf-ls", "ldenkf")]
+)
 def test_no_device_holds_the_whole_ensemble_in_a_global_analysis(name):
     members, size = 6, 3 * 1009
     layout = NamedSharding(

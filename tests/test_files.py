@@ -116,7 +116,7 @@ def test_land_is_written_back_as_it_was_marked(fill):
 
 
 @pytest.mark.parametrize("single_file", [False, True])
-@pytest.mark.parametrize(("value", "stays_packed"), [(286.0, True), (330.0, False)])
+@pytest.mark.parametrize(("value", "stays_packed"), [(286.0, True), (310.0, False)])
 def test_packed_values_never_wrap_around(value, stays_packed, single_file):
     rows = table().assign(value=[value, 283.5, 1e5, 285.75])
     rows.to_csv("obs.csv", index=False)
@@ -241,14 +241,14 @@ def test_an_interrupted_write_leaves_earlier_files_whole(disaster):
 import resource, signal, sys
 from jaxda import io
 from jaxda.cli import main
-write = io.files.write_like
-def write_then_fail(source, *others):
-    if source.name == "m3.nc":
-        signal.signal(signal.SIGXFSZ, signal.{"SIG_DFL" if disaster == "kill" else "SIG_IGN"})
+signal.signal(signal.SIGXFSZ, signal.{"SIG_DFL" if disaster == "kill" else "SIG_IGN"})
+write = io.files.write.write_member
+def write_then_fail(writer, task):
+    if task[2].name == "m3.nc":
         resource.setrlimit({resource.RLIMIT_CORE}, (0, 0))
         resource.setrlimit({resource.RLIMIT_FSIZE}, (2000, 2000))
-    write(source, *others)
-io.files.write_like = write_then_fail
+    write(writer, task)
+io.files.write.write_member = write_then_fail
 sys.exit(main())
 """
     arguments = (

@@ -11,8 +11,8 @@ from dense import Dense, gaspari_cohn
 from support import KEY, assert_close, make_filter, make_noise, make_operator, random_ensemble
 
 import jaxda as da
-from jaxda.linalg import krylov
 from jaxda.foundation import blocks
+from jaxda.linalg import krylov
 
 MEMBERS, SIZE = 6, 14
 OPERATORS = "select", "repeats", "linear", "interpolate", "function"

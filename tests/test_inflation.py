@@ -52,7 +52,11 @@ def test_settings_that_cannot_work_are_refused():
 def test_a_stopped_run_resumes_with_its_inflation(tmp_path, capsys):
     command = "run lorenz96 --filter letkf --adaptive-inflation --rtps 0.1 --json --out"
     whole, halves = tmp_path / "whole.nc", tmp_path / "halves.nc"
-    for path, more in (whole, "--cycles 40"), (halves, "--cycles 22"), (halves, "--cycles 40 --resume"):
+    for path, more in (
+        (whole, "--cycles 40"),
+        (halves, "--cycles 22"),
+        (halves, "--cycles 40 --resume"),
+    ):
         assert main([*command.split(), str(path), *more.split()]) == 0
     assert "inflation" not in json.loads(capsys.readouterr().out.splitlines()[0])["settings"]
     expected, resumed = load_run(whole), load_run(halves)

@@ -26,7 +26,14 @@ def smooth_problem(members, error, dtype=float, noise=None):
     ensemble = np.array(ensemble, dtype)
     values = (truth + error * rng.normal(size=SIZE)).astype(dtype)
     noise, covariance = noise or (da.DiagonalNoise(std=error), error**2 * np.eye(SIZE))
-    dense = Dense(ensemble.astype(float), values.astype(float), lambda x: x, lambda _: np.eye(SIZE), covariance, KEY)
+    dense = Dense(
+        ensemble.astype(float),
+        values.astype(float),
+        lambda x: x,
+        lambda _: np.eye(SIZE),
+        covariance,
+        KEY,
+    )
     return ensemble, da.Observation(values, da.Select(np.arange(SIZE)), noise), dense
 
 
@@ -36,7 +43,9 @@ def test_letkf_in_float32_does_not_wait_for_its_likelihood():
     for point in 0, 500, 1088:
         weighted = dense.V.T * RHO[point] / 0.03**2
         weights = np.linalg.solve(np.eye(20) + weighted @ dense.V, weighted @ dense.d)
-        assert_close(analysis.ensemble[:, point].mean(), dense.mean[point] + dense.S[point] @ weights, 2e-3)
+        assert_close(
+            analysis.ensemble[:, point].mean(), dense.mean[point] + dense.S[point] @ weights, 2e-3
+        )
     assert np.isnan(analysis.log_likelihood)
 
 
@@ -78,7 +87,9 @@ def test_memory_does_not_grow_with_the_neighbours(kind):
     cells = np.tile(np.indices((side, side)).reshape(2, -1).T, (levels, 1))
     filter = kind(da.Localization(da.Points(cells), 5.0))
     every_other = da.Select(np.arange(0, side**2, 2))
-    observation = filter.prepare(da.Observation(np.zeros(side**2 // 2), every_other, da.DiagonalNoise(std=1.0)))
+    observation = filter.prepare(
+        da.Observation(np.zeros(side**2 // 2), every_other, da.DiagonalNoise(std=1.0))
+    )
     step = eqx.filter_jit(lambda x, o: filter.analyse(x, o, throw=False, likelihood=False))
     ensemble = jnp.zeros((members, len(cells)))
     compiled = step.lower(ensemble, observation).compile().compiled

@@ -12,8 +12,12 @@ import jaxda as da
 
 SIZE, TIMES = 8, 0.05 * np.arange(1, 5)
 ENSEMBLE = random_ensemble(5, SIZE)
-SERIES = da.Observation(random_ensemble(4, SIZE, 1), da.Select(np.arange(SIZE)), da.DiagonalNoise(std=1.0))
-DENSE = Dense(ENSEMBLE, np.asarray(SERIES.values[0]), lambda x: x, lambda _: np.eye(SIZE), np.eye(SIZE), KEY)
+SERIES = da.Observation(
+    random_ensemble(4, SIZE, 1), da.Select(np.arange(SIZE)), da.DiagonalNoise(std=1.0)
+)
+DENSE = Dense(
+    ENSEMBLE, np.asarray(SERIES.values[0]), lambda x: x, lambda _: np.eye(SIZE), np.eye(SIZE), KEY
+)
 STEPS = abs(np.arange(SIZE)[:, None] - np.arange(SIZE))
 
 
@@ -43,7 +47,9 @@ def test_a_radius_for_each_point():
     rho = np.sqrt(np.outer(radii, radii) / mean_squares) * gaspari_cohn(STEPS / mean_squares**0.5)
     tapered = da.DEnKF(letkf.localization).analyse(ENSEMBLE, SERIES.at(0))
     assert_close(tapered.ensemble, DENSE.with_covariance(rho * DENSE.P, DENSE.halved())[0])
-    tuned = da.tune(da.Lorenz96(SIZE), letkf, ENSEMBLE, SERIES, times=TIMES, key=KEY, leaves=["radius"], steps=3)
+    tuned = da.tune(
+        da.Lorenz96(SIZE), letkf, ENSEMBLE, SERIES, times=TIMES, key=KEY, leaves=["radius"], steps=3
+    )
     assert np.ptp(tuned.filter.localization.radius / radii) > 0.05
 
 
@@ -57,7 +63,9 @@ class Corrected(eqx.Module):
 
 def test_a_name_selects_its_subtree():
     model = Corrected(eqx.nn.MLP(SIZE, SIZE, 4, 1, jnp.tanh, key=KEY), jnp.array(5.0))
-    tuned = da.tune(model, da.ETKF(), ENSEMBLE, SERIES, times=TIMES, key=KEY, leaves=["net"], steps=20)
+    tuned = da.tune(
+        model, da.ETKF(), ENSEMBLE, SERIES, times=TIMES, key=KEY, leaves=["net"], steps=20
+    )
     assert len(tuned.values) == 4 and "net.layers.0.weight" in tuned.values
     assert tuned.model.rate == 5 and tuned.loss[-1] < tuned.loss[0] - 0.02
 

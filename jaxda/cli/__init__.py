@@ -2,16 +2,20 @@
 
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from io import TextIOWrapper
 
 from cyclopts import App, CycloptsError, Parameter
 
 from .._version import __version__
+from ..formats.output import WriteError
 from ..foundation.status import AssimilationError
-from ..io.output import WriteError
 from .analyse import analyse
 from .compare import compare
+from .config import expand
+from .display import printable
+from .inspect import inspect, observe
 from .machine import use_machine
 from .plot import plot
 from .run import run
@@ -27,7 +31,7 @@ app = App(
     version=__version__,
     default_parameter=Parameter(negative=()),
 )
-for command in run, compare, tune, analyse, plot:
+for command in run, compare, tune, analyse, inspect, observe, plot:
     app.command(command)
 
 
@@ -37,9 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
-        command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
+        command, bound, _ = app.parse_args(
+            expand(app, sys.argv[1:] if arguments is None else arguments),
+            print_error=False,
+            exit_on_error=False,
+        )
         use_machine()
-        return command(*bound.args, **bound.kwargs) or 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _report(f"warning: {message}", 0)
+            return command(*bound.args, **bound.kwargs) or 0
     except KeyboardInterrupt:
         return _report("Interrupted.", INTERRUPTED)
     except (AssimilationError, WriteError) as error:
@@ -54,9 +65,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _report(f"{error.filename}: {error.strerror}.", BAD_INPUT)
         if isinstance(error, CycloptsError | ValueError | OSError | MemoryError):
             return _report(error, BAD_INPUT)
+        if "RESOURCE_EXHAUSTED" in str(error):
+            return _report(
+                "The device ran out of memory; use fewer members, a smaller radius or --precision "
+                f"float32. {str(error).splitlines()[0]}",
+                FAILED,
+            )
         raise
 
 
 def _report(message: object, status: int) -> int:
-    print("jaxda:", *str(message).split(), file=sys.stderr)
+    print("jaxda:", printable(" ".join(str(message).split())), file=sys.stderr)
     return status

@@ -1,149 +1,166 @@
 """`jaxda analyse`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import jax
-import numpy as np
 from cyclopts import Parameter
 
 from ..experiments.filter_settings import FilterSettings
-from ..io import DatasetAnalysis, analyse_files
-from ..io.files import output_paths
-from ..io.filter_choice import default_filter
-from .display import print_json, print_table
+from ..io.files import checked_outputs, finish, opening
+from ..offline.method import default_filter
+from ..offline.options import Options
+from ..offline.report import plain
+from ..offline.validation import cross_validate as validate
+from .config import START
+from .display import print_json, print_table, say, working
+from .file_flags import (
+    NO_GRID_FLAGS,
+    NO_MACHINE_FLAGS,
+    NO_OBSERVATION_FLAGS,
+    Config,
+    GridFlags,
+    MachineFlags,
+    ObservationFlags,
+    Repeated,
+    expanded,
+    pairs,
+)
 from .flags import NO_FILTER_FLAGS, FilterFlags, FilterName, Json, Overwrite, find_filter
-
-Repeated = Annotated[list[str] | None, Parameter(consume_multiple=False)]
 
 
 def analyse(
     *ensemble: Path,
-    observations: Path,
-    out: Path,
-    member_dim: str | None = None,
-    variables: str | None = None,
+    observations: Annotated[list[Path], Parameter(consume_multiple=False)],
+    out: Path | None = None,
     filter: FilterName = None,
     tunables: FilterFlags = NO_FILTER_FLAGS,
     vertical_radius: float | None = None,
+    type_radius: Repeated = None,
+    stride: int = 1,
     inflation: Repeated = None,
+    adaptive_inflation: str | None = None,
     bounds: Repeated = None,
-    outlier_threshold: float | None = None,
     snapshots: Path | None = None,
+    cross_validate: bool = False,
+    radii: str | None = None,
+    increments: bool = False,
     diagnostics: Path | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
+    likelihood: Annotated[bool | None, Parameter(negative="--no-likelihood")] = None,
     seed: int = 0,
-    precision: Literal["float32", "float64"] = "float64",
+    precision: Literal["float32", "float64", "auto"] = "auto",
+    layout: GridFlags = NO_GRID_FLAGS,
+    reading: ObservationFlags = NO_OBSERVATION_FLAGS,
+    machine: MachineFlags = NO_MACHINE_FLAGS,
+    config: Config = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
-    """Update NetCDF members with a table of observations, and write files to restart from.
+    """Update NetCDF or Zarr members with observations, and write files to restart from.
 
     The filter is enkf-ls if there is a --radius and enkf-fs if not, with a diagonal target.
 
     Args:
         ensemble: One file for each member, or one file with a member dimension.
-        observations: CSV with variable, value, std or variance, and coordinates.
+        observations: A table, workbook, DART sequence, or IODA, Argo or CF file. May be repeated.
         out: The file to write; a folder, for several files.
-        member_dim: The member dimension, if it has no usual name.
-        variables: Which to analyse, with commas between; all on the grid by default.
-        vertical_radius: In the units of the vertical coordinate.
+        vertical_radius: In a fixed axis's own units; else in metres, or in ln(pressure).
+        type_radius: TYPE=KM, a radius of its own. May be repeated.
+        stride: Make transforms at every K-th column, and interpolate them.
         inflation: X for all variables, or NAME=X for one. May be repeated.
+        adaptive_inflation: Learn an inflation. Give an earlier --out to go on from it.
         bounds: NAME=LOW:HIGH, with either end left out if open. May be repeated.
-        outlier_threshold: Leave out observations this many standard deviations from the forecast.
-        snapshots: A NetCDF file of a free run, for the shrinkage target.
+        snapshots: A file of a free run, for the shrinkage target or for enoi.
+        cross_validate: Score radii on observations held back. With --out, analyse with the best.
+        radii: Those to score, with commas between; else they are searched for.
+        increments: Write the analysis less the forecast.
         diagnostics: Where to write the table of diagnostics.
-        decimal: The table's decimal mark, if it does not show which.
-        encoding: The table's encoding, if it is not UTF-8 or UTF-16.
+        likelihood: Compute the log-likelihood, as --json does unless told not to.
         seed: For the stochastic filters. Use a new one for each analysis.
-        precision: Of the arithmetic.
+        precision: Of the arithmetic; auto is float32 for a large ensemble that is stored so.
     """
     if not 0 <= seed < 2**31:
         raise ValueError(f"The seed must be from 0 to 2³¹ − 1, but is {seed}.")
-    chosen = find_filter(filter) or default_filter(tunables.radius)
-    changes = tunables.given()
+    if out is None and not cross_validate:
+        raise ValueError("Give --out, the file or folder to write.")
+    changes, paths, tables = tunables.given(), expanded(ensemble), expanded(observations)
     radius = changes.pop("radius", None)
-    factors = dict(_inflation(item) for item in inflation or ())
-    if "" in factors:
-        changes["inflation"] = factors.pop("")
+    chosen = find_filter(filter) or default_filter(math.inf if cross_validate else radius)
+    factors = pairs("--inflation", inflation, "X or NAME=X", float, bare=True)
+    changes |= {"inflation": factors.pop("")} if "" in factors else {}
     settings = (chosen if isinstance(chosen, FilterSettings) else FilterSettings(chosen)).changed(
         **changes
     )
-    outputs, table = output_paths(ensemble, out, diagnostics)
-    result = analyse_files(
-        ensemble,
-        observations,
-        out,
-        diagnostics=diagnostics,
-        snapshots=snapshots,
-        decimal=decimal,
-        encoding=encoding,
-        overwrite=overwrite,
-        filter=settings,
-        radius=radius,
-        vertical_radius=vertical_radius,
-        member_dim=member_dim,
-        variables=None if variables is None else [name.strip() for name in variables.split(",")],
-        inflation=factors or None,
-        bounds=dict(_bounds(item) for item in bounds or ()),
-        outlier_threshold=outlier_threshold,
-        key=jax.random.key(seed),
-        precision=precision,
-    )
-    summary = _summary(result) | {
-        "filter": settings.name,
-        "outputs": [*map(str, outputs)],
-        "diagnostics": str(table),
-    }
-    (print_json if json else _print)(summary)
+    tried = pairs(
+        "--radii", radii and [radii], "numbers with commas between", _numbers, bare=True
+    ).get("", ())  # pyright: ignore[reportArgumentType]
+    with working() as show:
+        options = Options(
+            filter=settings,
+            radius=math.inf
+            if cross_validate and radius is None and settings.radius is None
+            else radius,
+            vertical_radius=vertical_radius,
+            type_radius=pairs("--type-radius", type_radius, "TYPE=KM", float),
+            stride=stride,
+            inflation=factors or None,
+            adaptive_inflation=adaptive_inflation is not None
+            and (adaptive_inflation == START or Path(adaptive_inflation)),
+            bounds=pairs("--bounds", bounds, "NAME=LOW:HIGH, such as salt=0:", _ends) or None,
+            snapshots=snapshots,
+            increments=increments,
+            likelihood=json if likelihood is None else likelihood,
+            key=jax.random.key(seed),
+            precision=precision,
+            progress=show,
+            **layout.options(),
+            **reading.options(),
+            **machine.given(),
+        )
+        outputs = out and checked_outputs(paths, tables, out, diagnostics, options, overwrite)
+        summary: dict[str, Any] = {"status": "ok"}
+        with opening(paths, tables, options, outputs and outputs.members[0]) as analysis:
+            analysis.observe()
+            if cross_validate:
+                summary["cross_validation"] = validate(analysis, tried)
+                analysis.use_radius(summary["cross_validation"]["best_radius"])
+            if outputs:
+                summary |= finish(
+                    analysis, outputs, {"observations": tables, "seed": seed, "config": config}
+                ).summary
+    if json:
+        return print_json(plain(summary))
+    if cross_validate:
+        _print_validation(summary["cross_validation"])
+    if outputs:
+        _print(summary)
 
 
-def _inflation(item: str) -> tuple[str, float]:
-    name, _, factor = item.rpartition("=")
-    try:
-        return name, float(factor)
-    except ValueError:
-        raise ValueError(f"--inflation takes X or NAME=X, not {item!r}.") from None
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
 
 
-def _bounds(item: str) -> tuple[str, tuple[float | None, float | None]]:
-    try:
-        name, ends = item.rsplit("=", 1)
-        low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-    except ValueError:
-        raise ValueError(f"--bounds takes NAME=LOW:HIGH, such as salt=0:, not {item!r}.") from None
-    return name, (low, high)
+def _ends(text: str) -> tuple[float | None, float | None]:
+    low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    return low, high
 
 
-def _summary(result: DatasetAnalysis) -> dict[str, Any]:
-    table: Any = result.diagnostics
-    used = table[table["used"]]
-    fits = {
-        name: {
-            "used": len(rows),
-            "prior_misfit": float(np.sqrt(np.mean(rows["innovation"] ** 2))),
-            "posterior_misfit": float(
-                np.sqrt(np.mean((rows["value"] - rows["posterior_mean"]) ** 2))
-            ),
-            "prior_spread": float(np.sqrt(np.mean(rows["prior_spread"] ** 2))),
-            "posterior_spread": float(np.sqrt(np.mean(rows["posterior_spread"] ** 2))),
-        }
-        for name, rows in used.groupby("variable")
-    }
-    return {
-        "status": "ok",
-        "variables": list(result.variables),
-        "used": len(used),
-        "left_out": {
-            reason: int(count)
-            for reason, count in table["reason"][~table["used"]].value_counts().items()
-        },
-        "observed": fits,
-        "clipped": {name: count for name, count in result.clipped.items() if count},
-        "shrinkage": result.shrinkage,
-        "log_likelihood": result.log_likelihood,
-    }
+def _print_validation(found: dict[str, Any]) -> None:
+    rows = [
+        [own.get("radius", "forecast"), own["score"], *own["rms"].values()]
+        for own in (found["forecast"], *found["radii"])
+    ]
+    title = f"The rms error on {found['held_back']} observations held back; the score counts it in their stated errors."
+    print_table(title, ("radius", "score", *found["forecast"]["rms"]), rows)
+    say(f"The best radius is {found['best_radius']:g}.")
+
+
+_COLUMNS = {
+    "used": "used", "prior_bias": "bias before", "posterior_bias": "after", "prior_rms": "rms before",
+    "posterior_rms": "after", "prior_spread": "spread before", "posterior_spread": "after",
+    "ratio": "ratio", "stated_error": "error", "desroziers_error": "Desroziers",
+}  # fmt: skip
 
 
 def _print(summary: dict[str, Any]) -> None:
@@ -153,11 +170,45 @@ def _print(summary: dict[str, Any]) -> None:
         f"{summary['filter']}{shrunk} analysed {', '.join(summary['variables'])} with "
         f"{summary['used']} of {total} observations."
     )
-    header = "variable", "used", "misfit before", "misfit after", "spread before", "spread after"
-    print_table(title, header, [[name, *fit.values()] for name, fit in summary["observed"].items()])
-    for reason, count in summary["left_out"].items():
-        print(f"Left out, {reason}: {count}")
+    fits = {
+        name + " (evaluated)" * (not fit["used"]): fit
+        for name, fit in summary["types"].items()
+        if "ratio" in fit
+    }
+    fits |= {
+        f"{name} (evaluated)": fit["evaluation"]
+        for name, fit in fits.items()
+        if "evaluation" in fit
+    }
+    print_table(
+        title,
+        ("type", *_COLUMNS.values()),
+        [[name, *map(fit.get, _COLUMNS)] for name, fit in fits.items()],
+        digits=3,
+    )
+    print_left_out(summary["types"])
     for name, count in summary["clipped"].items():
-        print(f"Moved onto a bound of {name}: {count}")
+        say(f"Moved onto a bound of {name}: {count}")
+    for sentence in summary["verdicts"]:
+        say(sentence)
+    if summary["log_likelihood"] is not None:
+        say(f"Log-likelihood: {summary['log_likelihood']:.6g}")
+    if summary["vertical_radius_units"]:
+        say(f"The vertical radius is in {summary['vertical_radius_units']}.")
+    say(
+        "Seconds: "
+        + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in summary["seconds"].items())
+    )
     first, *others = summary["outputs"]
-    print(f"Wrote {first}{f', {len(others)} more' if others else ''} and {summary['diagnostics']}")
+    say(f"Wrote {first}{f', {len(others)} more' if others else ''} and {summary['diagnostics']}")
+
+
+def print_left_out(types: dict[str, dict[str, Any]]) -> None:
+    for reason in dict.fromkeys(reason for fit in types.values() for reason in fit["left_out"]):
+        counts = {
+            name: fit["left_out"][reason]
+            for name, fit in types.items()
+            if reason in fit["left_out"]
+        }
+        each = ", ".join(f"{name} {count}" for name, count in list(counts.items())[:8])
+        say(f"Left out, {reason}: {sum(counts.values())} ({each}{', …' * (len(counts) > 8)})")

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from ..io.output import require_writable, writing
+from ..formats.output import require_writable, writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,22 +44,40 @@ def working() -> Iterator[Callable[[str, float], None]]:
                 bar.stop()
 
 
-def number(value: Any) -> str:
+def number(value: object, digits: int = 4) -> str:
     if value is None:
         return "–"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else printable(str(value))
 
 
-def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+def printable(text: str) -> str:
+    """A user's text cannot move the cursor or recolour the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def print_table(
+    title: str,
+    header: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    *,
+    digits: int = 4,
+    left: bool = False,
+) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=digits < 4)
     for place, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if place else "left", no_wrap=True)
+        table.add_column(
+            Text(printable(name)), justify="right" if place and not left else "left", no_wrap=True
+        )
     for row in rows:
-        table.add_row(*(Text(number(cell)) for cell in row))
-    print(title)
+        table.add_row(*(Text(number(cell, digits)) for cell in row))
+    say(title)
     console = Console()
     # Numbers are never cut to fit a narrow terminal.
-    console.width = max(console.width, 200)
+    console.width = max(console.width, 400)
     console.print(table)
 
 

@@ -4,10 +4,10 @@ import contextlib
 import os
 
 import jax
-import psutil
 import threadpoolctl
 
 from ..experiments.spinup import cache_folder
+from ..offline.budget import cores
 
 # Work in observation space is repeated on every device; beyond this XLA's own threads serve better.
 _MOST_CPU_DEVICES = 8
@@ -16,17 +16,13 @@ _MOST_CPU_DEVICES = 8
 def use_machine() -> None:
     """Allow float64, make each core a device, and keep compiled kernels between runs."""
     jax.config.update("jax_enable_x64", True)
-    process = psutil.Process()
-    cores = (
-        len(process.cpu_affinity() or ()) if hasattr(process, "cpu_affinity") else os.cpu_count()
-    )
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
     if not chosen:
         # It is too late if JAX is in use already, as when `main` is called from Python.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CPU_DEVICES))
+            jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_CPU_DEVICES))
     # LAPACK's threads spin after each small factorization, on the cores that XLA needs.
     threadpoolctl.threadpool_limits(1, "blas")
     if not getattr(jax.config, "jax_compilation_cache_dir", None):

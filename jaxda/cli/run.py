@@ -5,8 +5,8 @@ from pathlib import Path
 
 from .. import experiments
 from ..experiments import Run, Settings
+from ..formats.output import require_writable
 from ..io import load_run, save_run
-from ..io.output import require_writable
 from .display import describe, exit_status, print_json, print_table, working
 from .flags import (
     NO_EXPERIMENT_FLAGS,

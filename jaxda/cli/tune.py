@@ -12,8 +12,8 @@ from ..experiments import Experiment, Settings
 from ..experiments.experiment import keys
 from ..experiments.filter_settings import FilterSettings
 from ..experiments.runner import worthwhile
+from ..formats.output import require_writable
 from ..io import save_filter
-from ..io.output import require_writable
 from ..localization.prepared import is_small
 from ..tuning import descent
 from ..tuning.leaves import DEFAULT_LEAVES

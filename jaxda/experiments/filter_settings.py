@@ -97,6 +97,7 @@ class FilterSettings:
     rtps: float | None = None
     rtpp: float | None = None
     adaptive_inflation: bool | None = None
+    scale: float | None = None
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)

@@ -1,5 +1,6 @@
 """The turbulent, sparsely observed ocean of Sakov and Oke (2008)."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -25,24 +26,30 @@ _SPIN_UP, _SNAPSHOT_GAP, _SNAPSHOTS = 2800, 40, 601
 _TRUTH_GAP, _TRUTHS = 1200, 12
 
 
-def _model() -> QG:
-    return QG(grid=_GRID, variable="streamfunction")
+_TRUE_HYPERVISCOSITY = 2e-12
+
+
+def _model(hyperviscosity: float = _TRUE_HYPERVISCOSITY) -> QG:
+    return QG(grid=_GRID, variable="streamfunction", hyperviscosity=hyperviscosity)
 
 
 @functools.cache
-def _free_run() -> tuple[np.ndarray, np.ndarray]:
+def _free_run(hyperviscosity: float) -> tuple[np.ndarray, np.ndarray]:
     snapshots = _SPIN_UP + _SNAPSHOT_GAP * np.arange(_SNAPSHOTS)
     truths = snapshots[-1] + _TRUTH_GAP * np.arange(1, _TRUTHS + 1)
+    steps = np.r_[snapshots, truths] if hyperviscosity == _TRUE_HYPERVISCOSITY else snapshots
     with jax.enable_x64(True):
-        states = free_run(_model(), np.concatenate([snapshots, truths]))
+        states = free_run(_model(hyperviscosity), steps)
     return states[:_SNAPSHOTS], states[_SNAPSHOTS:]
 
 
-def _snapshots() -> Array:
-    return jnp.asarray(_free_run()[0])
+def _snapshots(hyperviscosity: float) -> Array:
+    return jnp.asarray(_free_run(hyperviscosity)[0])
 
 
-def _problem(model: QG, settings: Settings, key: PRNGKeyArray) -> Problem:
+def _problem(
+    hyperviscosity: float, steps: int, model: QG, settings: Settings, key: PRNGKeyArray
+) -> Problem:
     if settings.members > _SNAPSHOTS:
         raise ValueError(f"The ocean has {_SNAPSHOTS} snapshots to draw members from, and no more.")
     member_key, network_key, noise_key = jax.random.split(key, 3)
@@ -53,13 +60,16 @@ def _problem(model: QG, settings: Settings, key: PRNGKeyArray) -> Problem:
             jax.random.fold_in(network_key, cycle), (1,), 0, model.size // count, jnp.int32
         )
     )(cycles)
+    if hyperviscosity != _TRUE_HYPERVISCOSITY:
+        model = dataclasses.replace(model, hyperviscosity=_TRUE_HYPERVISCOSITY)
+    drawn = jax.random.permutation(member_key, _SNAPSHOTS)[: settings.members]
     return twin(
         model,
-        jnp.asarray(_free_run()[1][settings.seed % _TRUTHS]),
-        _snapshots()[jax.random.permutation(member_key, _SNAPSHOTS)[: settings.members]],
+        jnp.asarray(_free_run(_TRUE_HYPERVISCOSITY)[1][settings.seed % _TRUTHS]),
+        _snapshots(hyperviscosity)[drawn],
         Select(np.arange(count) * model.size // count + offsets),
         DiagonalNoise(std=2.0),
-        times=_STEPS_PER_CYCLE * _model().dt * (cycles + 1).astype(float),
+        times=steps * _model().dt * (cycles + 1).astype(float),
         key=noise_key,
     )
 
@@ -75,7 +85,7 @@ def ocean() -> Experiment:
     return Experiment(
         name="ocean",
         model=_model(),
-        problem=_problem,
+        problem=functools.partial(_problem, _TRUE_HYPERVISCOSITY, _STEPS_PER_CYCLE),
         defaults={"filter": "enkf-ls", "members": 5, "cycles": 300, "observed": 300 / _GRID**2},
         filters={name: {"members": 25} for name in FILTERS}
         | {
@@ -89,8 +99,31 @@ def ocean() -> Experiment:
         compared=("letkf", "enkf-ls"),
         burn_in=50,
         geometry=Grid((_GRID, _GRID)),
-        snapshots=_snapshots,
+        snapshots=functools.partial(_snapshots, _TRUE_HYPERVISCOSITY),
         shape=(_GRID, _GRID),
         points=(_GRID + 2) ** 2,
         tuning={"steps": 40, "window": 10},
+    )
+
+
+def ocean_model_error() -> Experiment:
+    """Counillon and others (2009): the members have ten times the truth's hyperviscosity."""
+    hyperviscosity, exact = 10 * _TRUE_HYPERVISCOSITY, ocean()
+    local = {"members": 25, "inflation": 1.15, "patch": 16}
+    return dataclasses.replace(
+        exact,
+        name="ocean-model-error",
+        model=_model(hyperviscosity),
+        problem=functools.partial(_problem, hyperviscosity, 10),
+        defaults={**exact.defaults, "cycles": 120},
+        filters={name: {"members": 25} for name in FILTERS}
+        | {
+            # DAPPER publishes 1.11 for the forecast.
+            "letkf": local | {"radius": 17.7, "taper": "gaussian"},
+            "ldenkf": local | {"radius": 14.0},
+            "denkf": {"members": 25, "inflation": 1.15, "radius": 14.0},
+            "enkf-ls": lambda members: _local_shrinkage(members) | {"inflation": 1.15},
+        },
+        burn_in=20,
+        snapshots=functools.partial(_snapshots, hyperviscosity),
     )

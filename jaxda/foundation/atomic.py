@@ -3,21 +3,49 @@
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+
+
+def flush(path: Path) -> None:
+    """A file, or all those of a folder, onto the disk."""
+    for own in filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]:
+        with own.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def replace(draft: Path, path: Path) -> None:
+    # A folder cannot be renamed over another, so the old one steps aside first.
+    old = (
+        path.rename(draft_of(path)) if path.is_dir() or (draft.is_dir() and path.exists()) else None
+    )
+    draft.replace(path)
+    if old is not None:
+        remove(old)
 
 
 @contextlib.contextmanager
 def replacing(*paths: Path) -> Iterator[Sequence[Path]]:
     """Give a temporary name beside each path, and move them all in once all are written."""
-    drafts = [path.with_name(f".{path.name}.{secrets.token_hex(4)}.part") for path in paths]
+    drafts = [draft_of(path) for path in paths]
     try:
         yield drafts
         for draft in drafts:
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+            flush(draft)
         for draft, path in zip(drafts, paths, strict=True):
             draft.replace(path)
     finally:
         for draft in drafts:
-            draft.unlink(missing_ok=True)
+            remove(draft)

@@ -1,13 +1,15 @@
-"""NetCDF ensembles, observation tables, and stored runs and filters."""
+"""Ensembles and observations in files, and stored runs and filters."""
 
-from .dataset import DatasetAnalysis, analyse_dataset
-from .files import analyse_files
+from ..offline.options import Options
+from .dataset import analyse_dataset
+from .files import analyse_files, read_observations
+from .result import DatasetAnalysis
 from .stored_filter import load_filter, save_filter
 from .stored_run import load_run, save_run
-from .table import read_observations
 
 __all__ = [
     "DatasetAnalysis",
+    "Options",
     "analyse_dataset",
     "analyse_files",
     "load_filter",

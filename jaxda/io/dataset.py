@@ -1,62 +1,37 @@
 """One analysis of an `xarray.Dataset`."""
 
-import dataclasses
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import PRNGKeyArray
 
 from ..experiments.filter_settings import FilterSettings
 from ..filters.base import AbstractFilter
+from ..formats.datasets import DatasetSource
+from ..formats.output import PathLike
+from ..formats.packing import FILLS, PACKING, RANGES
 from ..foundation.devices import Devices
-from ..foundation.memory import require_memory
-from ..observations.interpolate import Interpolate
-from ..observations.noise import DiagonalNoise
-from ..observations.observation import Observation
-from . import packing
-from .axes import is_time, member_dimension
-from .filter_choice import build_filter, with_inflation
-from .netcdf import decoded
-from .output import PathLike
-from .state import State
-from .table import checked_table, read_observations, standard_deviations
+from ..grids.field import Field
+from ..offline.analysis import Analysis
+from ..offline.apply import Applied, Job, apply_and_store, with_equal_copies
+from ..offline.diagnostics import diagnostics_table
+from ..offline.options import Bounds, Options
+from ..offline.report import clipped, summarise
+from ..offline.scratch import Results
+from ..offline.workers import Workers, run_task
+from ..offline.write import STALE, must_unpack
+from .result import DatasetAnalysis, Later, deferred
 
-Bounds = Mapping[str, tuple[float | None, float | None]]
-# Copies of the ensemble, in float64, that an analysis of files holds at its peak.
-_COPIES = 7
-
-
-@dataclasses.dataclass(frozen=True)
-class DatasetAnalysis:
-    """The result of `analyse_dataset` and `analyse_files`.
-
-    Attributes:
-        ensemble: the analysed dataset, laid out as it came.
-        diagnostics: the observation table, with the columns `prior_mean`, `prior_spread`,
-            `posterior_mean`, `posterior_spread`, `innovation`, `used` and `reason`.
-        variables: the names of those that were analysed.
-        clipped: for each of them, how many values were moved onto a bound.
-        filter: the filter that was used.
-        log_likelihood: as in `Analysis`.
-        shrinkage: γ.
-    """
-
-    ensemble: xr.Dataset
-    diagnostics: pd.DataFrame
-    variables: tuple[str, ...]
-    clipped: dict[str, int]
-    filter: AbstractFilter
-    log_likelihood: float
-    shrinkage: float
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def analyse_dataset(
-    ensemble: xr.Dataset,
-    observations: pd.DataFrame | PathLike,
+    ensemble: "xr.Dataset",
+    observations: pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike],
     *,
     filter: str | FilterSettings | AbstractFilter | None = None,
     radius: float | None = None,
@@ -66,127 +41,196 @@ def analyse_dataset(
     inflation: float | Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     outlier_threshold: float | None = None,
-    snapshots: xr.Dataset | None = None,
+    snapshots: "xr.Dataset | None" = None,
     key: PRNGKeyArray | None = None,
     precision: str = "float64",
     devices: Devices = None,
+    **options: Any,
 ) -> DatasetAnalysis:
-    """Update a gridded ensemble with a table of observations.
+    """Update a gridded ensemble with observations. `Options` describes every keyword.
+
+    Given a dataset of Dask arrays, it observes and solves now, and returns a dataset that is
+    corrected as it is computed.
 
     Args:
-        ensemble: variables on a member dimension and a regular or curvilinear grid.
-        observations: a table as `read_observations` gives, or the path of one.
-        filter: a name from `FILTERS`, `FilterSettings`, or a filter. By default "enkf-ls" if there
-            is a radius and "enkf-fs" if not. A target that is not given is the diagonal one, and
-            with it "enkf-ls" has γ = 0.03 unless a shrinkage or an estimator is given.
-        radius: of the localization, in km.
-        vertical_radius: in the units of the vertical coordinate. If None, depth is not tapered.
-        member_dim: found by itself if it has a usual name.
-        variables: which to analyse; by default, every floating variable on the grid.
-        inflation: one number, or one for each variable named.
-        bounds: (low, high) for each variable named; either may be None.
-        outlier_threshold: as for `Observation`.
-        snapshots: states of a free run on the same grid, in order along a time dimension, for the
-            shrinkage target.
-        key: a JAX random key; `jax.random.key(0)` by default. Use a new one for each analysis.
-        precision: "float64" or "float32", whether or not `jax_enable_x64` is set.
-        devices: as for `analyse`.
+        ensemble: variables on a member dimension.
+        observations: a table as `read_observations` gives, a path, or several of these.
     """
-    if not isinstance(ensemble, xr.Dataset):
+    named = {
+        name: value
+        for name, value in locals().items()
+        if name not in ("ensemble", "observations", "options")
+    }
+    chosen, source = Options(**named, **options), DatasetSource(ensemble)
+    if chosen.workers or chosen.scheduler:
         raise ValueError(
-            "The ensemble must be an xarray.Dataset; use .to_dataset() on a DataArray."
+            "A dataset of Dask arrays is computed by the current Dask client; workers are for files."
         )
-    if precision not in ("float32", "float64"):
-        raise ValueError(f"Unknown precision {precision!r}; choose from float32, float64.")
-    ensemble = decoded(ensemble)
-    member = member_dimension(ensemble, member_dim)
-    require_room(ensemble, member, variables)
-    if isinstance(observations, pd.DataFrame):
-        table = checked_table(observations, table_axes(ensemble, member))
+    analysis = Analysis([source], observations, chosen, Workers(chosen.progress))
+    state, dataset = analysis.state, source.dataset
+    is_lazy = any(dataset[name].chunks is not None for name in state.fields)
+    if not is_lazy:
+        analysis.budget.require(
+            sum(3 * 8 * state.members.count * field.size for field in state.fields.values())
+        )
+    analysis.observe()
+    job = analysis.solve(Results(None))
+    state, results = job.state, job.results
+
+    @functools.cache
+    def applied() -> list[Applied]:
+        with analysis.workers.stage("apply"):
+            return list(
+                analysis.workers.map(_tally if is_lazy else apply_and_store, job, state.parts)
+            )
+
+    table = functools.cache(lambda: diagnostics_table(analysis, analysis.posterior(job, applied())))
+    if is_lazy:
+        # Whether packed integers will hold the analysis is not known yet.
+        unpack, rows_of = (
+            {name for name in state.fields if source.stored[name].packing.is_integer},
+            _lazily(job),
+        )
     else:
-        table = read_observations(observations, coordinates=table_axes(ensemble, member))
+        table()
+        unpack = must_unpack(state, applied(), chosen.increments)
 
-    with jax.enable_x64(True):
-        state = State(ensemble, member, variables, table["variable"].unique())
-        limits = _limits(state, bounds or {})
-        built = build_filter(state, filter, radius, vertical_radius, snapshots)
-        built = with_inflation(built, state, inflation)
-        operator, reasons = state.locate(table)
-        located, values = reasons == "", table["value"].to_numpy()
-        reasons[located & np.isnan(values)] = "no value"
-        _require_some(reasons)
-        noise = DiagonalNoise(std=standard_deviations(table)[located])
-        observation = Observation(
-            values[located], operator, noise, outlier_threshold=outlier_threshold
-        )
-        prior = state.gather(ensemble, member, np.dtype(precision))
-        before, prior = _moments(operator, prior), jax.device_put(prior)
-        key = jax.random.key(0) if key is None else key
-        analysis = built.analyse(prior, observation, key=key, devices=devices)
-        del prior
-    reasons[np.flatnonzero(located)[np.asarray(analysis.rejected)]] = "outlier"
-    _require_some(reasons)
-    posterior = np.array(analysis.ensemble)
-    if len(posterior) != ensemble.sizes[member]:
-        raise ValueError("A dataset keeps its members, so the filter cannot `keep` synthetic ones.")
+        def rows_of(group: int, span: slice) -> np.ndarray:
+            return np.stack(
+                [results.get(state, group, row, span) for row in range(_row_count(job))]
+            )
 
-    result, clipped = ensemble.copy(), {}
-    for name, (low, high) in limits.items():
-        own = posterior[:, state.spans[name]]
-        clipped[name] = int((own < low).sum() + (own > high).sum())
-        result[name] = state.fields[name].scatter(np.clip(own, low, high, out=own))
-    columns = np.full((4, len(table)), np.nan)
-    columns[:, located] = *before, *_moments(operator, posterior)
-    names = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
-    added = dict(zip(names, columns, strict=True))
-    added |= {"innovation": values - columns[0], "used": reasons == "", "reason": reasons}
-    diagnostics = table.rename(columns={name: f"{name}_input" for name in added}).assign(**added)
-    scalars = float(analysis.log_likelihood), float(analysis.shrinkage)
-    return DatasetAnalysis(result, diagnostics, tuple(state.fields), clipped, built, *scalars)
-
-
-def table_axes(dataset: xr.Dataset, member: str | None) -> list[str]:
-    """The dimensions that a table may give as numbers. A column of dates stays text."""
-    dims = [str(dim) for dim, size in dataset.sizes.items() if size > 1 and dim != member]
-    return [dim for dim in dims if not is_time(dataset, dim)]
-
-
-def require_room(
-    dataset: xr.Dataset, member: str | None, variables: Sequence[str] | None, files: int = 1
-) -> None:
-    """Refuse an ensemble that will not fit, before any of it is read."""
-    names = {name.casefold() for name in variables or ()}
-    entries = sum(
-        array.size
-        for name, array in dataset.data_vars.items()
-        if (member is None or member in array.dims) and (not names or str(name).casefold() in names)
+    result, remembered = dataset.copy(), {}
+    for number, group in enumerate(state.groups):
+        for field, span in zip(group.fields, group.spans, strict=True):
+            rows, axes = rows_of(number, span), [*field.level_axes, *field.plane.axes]
+            rows = rows.reshape(len(rows), *(len(axis.values) for axis in axes))
+            result[field.name] = _merged(
+                analysis, field, rows[: state.members.count], field.name in unpack
+            )
+            remembered[field.name] = [axis.dim for axis in axes], rows[-1]
+    return deferred(
+        ensemble=result,
+        diagnostics=Later(table),
+        variables=tuple(state.fields),
+        clipped=Later(lambda: clipped(analysis, applied())),
+        filter=Later(analysis.filter),
+        log_likelihood=Later(analysis.log_likelihood),
+        shrinkage=analysis.shrinkage,
+        summary=Later(lambda: summarise(analysis, table(), applied())),
+        inflation=None if state.memory is None else type(dataset)(remembered),
     )
-    advice = "analyse fewer variables (--variables) or members, or one region at a time"
-    require_memory(8.0 * _COPIES * entries * files, advice)
 
 
-def _limits(state: State, bounds: Bounds) -> dict[str, tuple[float, float]]:
-    given, limits = state.by_variable(bounds), {}
-    for name, field in state.fields.items():
-        low, high = given.get(name, (None, None))
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
-        if not low <= high:
-            raise ValueError(f"The bounds of {name} must be (low, high), but are ({low}, {high}).")
-        # Readers take a float outside its declared range as missing. Packed ones are unpacked.
-        if not packing.is_integer(field.variable):
-            valid = packing.valid_range(field.variable)
-            low, high = max(low, valid[0]), min(high, valid[1])
-        limits[name] = low, high
-    return limits
+def _row_count(job: Job) -> int:
+    return job.state.members.count + (job.state.memory is not None)
 
 
-def _require_some(reasons: np.ndarray) -> None:
-    if (reasons != "").all():
-        counts = ", ".join(f"{count} {reason}" for reason, count in Counter(reasons).most_common())
-        raise ValueError(f"No observation is usable: {counts}.")
+def _tally(job: Job, part: tuple[int, int]) -> Applied:
+    return job.analysed(part)[1]
 
 
-def _moments(operator: Interpolate, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    indices, weights = np.asarray(operator.indices), np.asarray(operator.weights)
-    observed = np.array([(member[indices] * weights).sum(1) for member in members])
-    return observed.mean(0), observed.std(0, ddof=1)
+def _window(job: Job, part: tuple[int, int], shape: tuple[int, ...]) -> np.ndarray:
+    return run_task(Job.analysed, job, part)[0].reshape(shape)
+
+
+def _load(pickled: bytes) -> Job:
+    import pickle
+
+    return run_task(lambda _, data: pickle.loads(data), None, pickled)
+
+
+def _lazily(job: Job) -> Callable[[int, slice], Any]:
+    import dask.array
+    from dask.delayed import delayed
+
+    shared, groups = delayed(_Portable(job), traverse=False), []
+    for number, (group, windows) in enumerate(
+        zip(job.state.groups, job.state.windows, strict=True)
+    ):
+        strips: dict[object, list] = {}
+        for place, window in enumerate(windows):
+            shape = _row_count(job), group.values, *(part.stop - part.start for part in window)
+            task = delayed(_window)(shared.job, (number, place), shape)
+            strips.setdefault(window and window[0].start, []).append(
+                dask.array.from_delayed(task, shape, group.dtype)
+            )
+        rows = [dask.array.concatenate(strip, -1) for strip in strips.values()]
+        groups.append(dask.array.concatenate(rows, 2) if group.plane.axes else rows[0])
+    return lambda group, span: groups[group][:, span]
+
+
+class _Portable:
+    """A job that arrives on a worker with its float64 arrays whole."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    def __reduce__(self) -> tuple:
+        import cloudpickle
+
+        return _Portable._restore, (cloudpickle.dumps(self.job),)
+
+    @staticmethod
+    def _restore(pickled: bytes) -> "_Portable":
+        return _Portable(_load(pickled))
+
+
+def _with_copies(before: np.ndarray, after: np.ndarray, copies: tuple, axes: int) -> np.ndarray:
+    after, shape = np.array(after), (*after.shape[: after.ndim - axes], -1)
+    with_equal_copies(before.reshape(shape), after.reshape(shape), copies)
+    return after
+
+
+def _merged(analysis: Analysis, field: Field, rows: Any, unpack: bool) -> "xr.Variable":
+    """The variable with its analysis in the cells that have one."""
+    import xarray as xr
+
+    members, source = analysis.state.members, analysis.state.members.sources[0]
+    assert isinstance(source, DatasetSource)
+    variable, plane = source.dataset.variables[field.name], list(field.plane.dims)
+    dims = [*filter(None, [members.dim]), *field.layout.levels, *plane]
+    fixed = {dim: members.records[0].get(str(dim), 0) for dim in variable.dims if dim not in dims}
+    before, after = (
+        variable.isel(fixed).transpose(*dims),
+        xr.Variable(dims, rows if members.dim else rows[0]),
+    )
+    if len(field.plane.copies[0]):
+        after = xr.apply_ufunc(
+            _with_copies,
+            before,
+            after,
+            input_core_dims=[plane, plane],
+            output_core_dims=[plane],
+            dask="parallelized",
+            kwargs={"copies": field.plane.copies, "axes": len(plane)},
+            output_dtypes=[after.dtype],
+            dask_gufunc_kwargs={"allow_rechunk": True},
+        )
+    analysed = after.notnull()
+    for dim, record in fixed.items():
+        analysed = analysed & xr.Variable(dim, np.arange(variable.sizes[dim]) == record)
+    if unpack:
+        packing = source.stored[field.name].packing
+        variable = variable.where((variable >= packing.valid[0]) & (variable <= packing.valid[1]))
+    values = xr.where(analysed, after, variable)
+    values = (values - variable if analysis.options.increments else values).transpose(
+        *variable.dims
+    )
+    result = variable.copy(
+        data=values.astype(variable.dtype if variable.dtype.kind == "f" else float).data
+    )
+    original = source.dataset.variables[field.name]
+    dropped = {
+        *STALE,
+        *(
+            ("dtype", *PACKING, *FILLS, *RANGES)
+            if unpack
+            else RANGES
+            if analysis.options.increments
+            else ()
+        ),
+    }
+    result.encoding = {key: value for key, value in original.encoding.items() if key not in dropped}
+    result.attrs = {key: value for key, value in original.attrs.items() if key not in dropped}
+    return result

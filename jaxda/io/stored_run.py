@@ -1,14 +1,12 @@
 """A run, as NetCDF."""
 
+import contextlib
 import json
 from pathlib import Path
 
-import numpy as np
-import xarray as xr
-
 from ..experiments import Run, Settings
-from .netcdf import open_netcdf
-from .output import PathLike, require_stamp, require_writable, stamp, writing
+from ..formats.netcdf import NetCDFSource
+from ..formats.output import PathLike, require_stamp, require_writable, stamp, writing
 from .stored_filter import in_first_version
 
 # Version 2 adds the memory and more settings. A run that needs neither is stored as version 1.
@@ -31,6 +29,8 @@ _COUNTS, _SECONDS = ("cycles_done", "burn_in", "points"), ("seconds", "compile_s
 
 def save_run(path: PathLike, run: Run, *, overwrite: bool = False) -> None:
     """Store a run, finished or not, with its settings and all that is needed to resume it."""
+    import xarray as xr
+
     axes = {1: ["x"], 2: ["y", "x"], 3: ["z", "y", "x"]}.get(len(run.shape))
     axes = axes or [f"axis_{i}" for i in range(len(run.shape))]
     dataset = xr.Dataset()
@@ -57,25 +57,25 @@ def save_run(path: PathLike, run: Run, *, overwrite: bool = False) -> None:
 def load_run(path: PathLike) -> Run:
     """Read a stored run."""
     path = Path(path)
-    with open_netcdf(path) as dataset:
+    with contextlib.closing(NetCDFSource(path)) as dataset:
         require_stamp(path, dataset.attrs, "run", FORMAT_VERSION)
         try:
             arrays = {}
             for field, (name, _, _) in _VARIABLES.items():
-                if field in ("mean", "truth") and name not in dataset:
+                if field in ("mean", "truth") and name not in dataset.variables:
                     arrays[field] = None
                     continue
-                values = np.array(dataset.variables[name])
+                values = dataset.raw(name, {})
                 arrays[field] = values if values.ndim == 1 else values.reshape(len(values), -1)
             return Run(
                 settings=Settings.from_flat(json.loads(dataset.attrs["settings"])),
                 status=dataset.attrs["status"],
-                shape=dataset["ensemble"].shape[1:],
+                shape=tuple(dataset.variables["ensemble"].sizes.values())[1:],
                 **{name: int(dataset.attrs[name]) for name in _COUNTS},
                 **{name: float(dataset.attrs[name]) for name in _SECONDS},
                 memory={
-                    str(name).removeprefix("memory_"): np.array(values)
-                    for name, values in dataset.variables.items()
+                    str(name).removeprefix("memory_"): dataset.raw(name, {})
+                    for name in dataset.variables
                     if str(name).startswith("memory_")
                 },
                 **arrays,

@@ -109,7 +109,9 @@ def log_determinant(product: Product, factor: AbstractPreconditioner, rest: Arra
     def preconditioned(columns: Array) -> Array:
         return factor(product(factor.transpose(columns)))
 
-    frozen, constants = jax.closure_convert(preconditioned, jnp.zeros((size, _PROBES), diagonal.dtype))
+    frozen, constants = jax.closure_convert(
+        preconditioned, jnp.zeros((size, _PROBES), diagonal.dtype)
+    )
     constants = jax.lax.stop_gradient(constants)
 
     def probes(number: Array | int) -> Array:
@@ -125,9 +127,7 @@ def log_determinant(product: Product, factor: AbstractPreconditioner, rest: Arra
 
     def another(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, values, _ = carry
-        found = _lanczos_log(
-            lambda x: frozen(x, *constants), probes(rounds)
-        )
+        found = _lanczos_log(lambda x: frozen(x, *constants), probes(rounds))
         return rounds + 1, values.at[rounds].set(found.value), jnp.asarray(found.converged)
 
     rounds, values, ended = jax.lax.while_loop(

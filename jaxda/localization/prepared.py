@@ -20,7 +20,7 @@ from .tiles import Blocks, Network, Tile, Tiles
 
 # Up to this many pairs of a point and an observation, a search would save nothing.
 ALL_PAIRS_LIMIT = 2**16
-TILE = 128
+TILE = 256
 
 
 def is_small(size: int, count: int) -> bool:
@@ -139,7 +139,7 @@ def _search(
     else:
         groups = np.arange(size)[:, None] if localization.varies else search.group_by_place(points)
     centres = points[groups].mean(1)
-    tiled = search.cut_into_tiles(centres, min(TILE if patch == 1 else TILE // 2, len(groups)))
+    tiled = search.cut_into_tiles(centres, min(TILE if patch == 1 else TILE // 4, len(groups)))
     if not small:
         finders = [search.Finder(network, reach) for network in networks]
         lists = [finder.near(centres[own])[0] for finder in finders for own in tiled]

@@ -10,7 +10,7 @@ import numpy as np
 from ..foundation.arrays import round_up
 from .tiles import Blocks
 
-_CHUNK, _ONE_CHUNK = 192, 384
+CHUNK, _ONE_CHUNK = 192, 384
 _BLOCK, _STRIP = 64, 256
 
 
@@ -102,7 +102,7 @@ def as_chunks(
     With `chunks`, the table has so many or four times as many, and so on: few shapes are compiled.
     """
     lengths = np.array([len(found) for found in lists])
-    width = round_up(lengths.max()) if chunks is None and lengths.max() <= _ONE_CHUNK else _CHUNK
+    width = round_up(lengths.max()) if chunks is None and lengths.max() <= _ONE_CHUNK else CHUNK
     filled = (-(-lengths // width)).astype(np.int32)
     room = chunks or round_up(filled.max(), 1)
     while room < filled.max():

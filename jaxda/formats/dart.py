@@ -1,0 +1,252 @@
+"""DART's observation sequences, as text or as Fortran records."""
+
+import re
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..grids.times import as_datetimes
+from .table import BAD, GOOD
+
+_MISSING = -888888.0
+_DAYS_FROM_1601_TO_1970 = 134774
+_SEA = r"(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|CTD|TCTD|STD|XCTD|MBT|XBT|DBT|APB|ADCP|HFRADAR|FERRYBOX|SEA)_|.*(SALINITY|CURRENT)"
+_AIR = {
+    "_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
+    "_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
+    "_U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
+    "_V_WIND_COMPONENT": ("northward_wind", "m s-1"),
+}
+_AIRBORNE = r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AIRS|ATOV|PROFILER|\w+_SFC)_TEMPERATURE"
+
+
+class Sequence(NamedTuple):
+    kinds: dict[int, str]
+    names: list[str]  # of the copies, then of the quality flags
+    copies: int
+    # Copies and flags; the location; the kind; seconds and days; the variance; members' values.
+    records: list[tuple[list[float], list[float], int, list[int], float, list[float]]]
+
+
+def is_dart(start: bytes) -> bool:
+    return start.lstrip().startswith(b"obs_sequence") or start[4:16] == b"obs_sequence"
+
+
+def read_dart(path: Path) -> pd.DataFrame:
+    data = path.read_bytes()
+    try:
+        is_text = data.lstrip().startswith(b"obs_sequence")
+        return _table(_from_text(data.decode("latin-1")) if is_text else _from_records(data))
+    except (IndexError, KeyError, StopIteration, struct.error, OverflowError, TypeError):
+        raise ValueError("the DART sequence is truncated or damaged") from None
+
+
+def _numbers(lines: list[str]) -> list[float]:
+    try:
+        return [float(word) for word in " ".join(lines).replace("D", "E").split()]
+    except ValueError as error:
+        raise ValueError(f"the DART sequence is damaged ({str(error)[:80]})") from None
+
+
+def _require_count(claimed: int, found: int) -> None:
+    if claimed != found:
+        raise ValueError(
+            f"the DART sequence claims {claimed:,} observations but holds {found:,}: it is "
+            "truncated or damaged"
+        )
+
+
+def _from_text(text: str) -> Sequence:
+    head, *bodies = re.split(r"^\s?\s?OBS +\d+[ \r]*$", text, flags=re.MULTILINE)
+    lines = [line.strip() for line in head.splitlines() if line.strip()]
+    count = int(_numbers(lines[2:3])[0])
+    kinds = {int(_numbers(line.split()[:1])[0]): line.split()[1] for line in lines[3 : 3 + count]}
+    sizes = [int(x) for x in re.findall(r":\s*(\d+)", " ".join(lines[3 + count : 5 + count]))]
+    copies, flags, claimed = sizes[0], sizes[1], sizes[2]
+    _require_count(claimed, len(bodies))
+    names, records, widths = lines[5 + count : -1], [], []
+    if len(names) != copies + flags:
+        raise IndexError
+    for body in bodies:
+        own = [line.strip() for line in body.splitlines() if line.strip()]
+        if own[len(names) + 1] != "obdef" or "kind" not in own[:-3]:
+            raise IndexError
+        kind = own.index("kind")
+        extra = next((i for i, line in enumerate(own) if line.startswith("external_FO")), None)
+        members = [] if extra is None else _numbers(own[extra + 1 : -2])
+        if extra is not None and len(members) != _numbers(own[extra].split()[1:2])[0]:
+            raise IndexError
+        place = _numbers(own[len(names) + 3 : kind])
+        time = [int(x) for x in _numbers(own[-2:-1])]
+        records.append(
+            (
+                _numbers(own[: len(names)]),
+                place,
+                int(_numbers([own[kind + 1]])[0]),
+                time,
+                _numbers(own[-1:])[0],
+                members,
+            )
+        )
+        widths.append(len(own[-1]))
+    if not text.endswith(("\n", " ")) and widths[-1:] < [min(widths[:-1], default=0)]:
+        raise IndexError
+    return Sequence(kinds, names, copies, records)
+
+
+def _fortran_records(data: bytes, order: str) -> Iterator[bytes]:
+    at = 0
+    while at < len(data):
+        (size,) = struct.unpack_from(f"{order}I", data, at)
+        if data[at + 4 + size : at + 8 + size] != data[at : at + 4]:
+            raise IndexError
+        yield data[at + 4 : at + 4 + size]
+        at += size + 8
+
+
+def _from_records(data: bytes) -> Sequence:
+    order = "<" if data[0] else ">"
+    _, _, count, *records = _fortran_records(data, order)
+
+    def integers(record: bytes) -> list[int]:
+        return list(struct.unpack(f"{order}{len(record) // 4}i", record))
+
+    count = integers(count)[0]
+    kinds = {integers(r[:4])[0]: r[4:].decode("latin-1").strip() for r in records[:count]}
+    copies, flags, claimed = (integers(records[count])[i] for i in range(3))
+    width, first = copies + flags, count + copies + flags + 2
+    names = [record.decode("latin-1").strip() for record in records[count + 1 : first - 1]]
+    if not claimed:
+        return Sequence(kinds, names, copies, [])
+    real, sizes = len(records[first]), [len(record) for record in records]
+
+    def reals(record: bytes) -> list[float]:
+        return list(
+            struct.unpack(f"{order}{len(record) // real}{ {8: 'd', 4: 'f'}[real] }", record)
+        )
+
+    # A kind may add records of its own, so each observation is found by how it opens.
+    opening = [*sizes[first : first + width], 12, sizes[first + width + 1], 4]
+    starts = [
+        i
+        for i in range(first, len(sizes) - width)
+        if sizes[i + width] == 12 and sizes[i : i + width + 3] == opening
+    ]
+    _require_count(claimed, len(starts))
+    found = []
+    for start, end in zip(starts, [*starts[1:], len(records)], strict=True):
+        own = records[start:end]
+        if len(own) < width + 5:
+            raise IndexError
+        where = own[width + 1]
+        place = (
+            reals(where)
+            if len(where) <= 2 * real
+            else reals(where[: 3 * real]) + integers(where[3 * real :])
+        )
+        marks = [i for i, record in enumerate(own) if record.startswith(b"external_FO")]
+        values, members = (
+            [reals(record)[0] for record in own[:width]],
+            reals(own[marks[0] + 1]) if marks else [],
+        )
+        found.append(
+            (
+                values,
+                place,
+                integers(own[width + 2])[0],
+                integers(own[-2]),
+                reals(own[-1])[0],
+                members,
+            )
+        )
+    return Sequence(kinds, names, copies, found)
+
+
+def _meaning(kind: str) -> tuple[str, str]:
+    """The standard name and the units, where DART fixes them."""
+    if re.match(_SEA, kind):
+        ending = kind.rpartition("_")[2]
+        return {
+            "TEMPERATURE": ("sea_water_temperature", "degC"),
+            "SALINITY": ("sea_water_salinity", ""),
+        }.get(ending, ("", ""))
+    if re.fullmatch(_AIRBORNE, kind):
+        return "air_temperature", "K"
+    return next((own for ending, own in _AIR.items() if kind.endswith(ending)), ("", ""))
+
+
+def _table(sequence: Sequence) -> pd.DataFrame:
+    if not sequence.records:
+        raise ValueError("there are no rows")
+    values, places, numbers, times, variance, members = zip(*sequence.records, strict=True)
+    if (
+        {len(x) for x in values} != {len(sequence.names)}
+        or {len(x) for x in times} != {2}
+        or len({len(x) for x in places}) > 1
+    ):
+        raise IndexError
+    values, places, times = np.array(values, float), np.array(places, float), np.array(times, float)
+    columns = dict(zip(sequence.names, np.where(values == _MISSING, np.nan, values).T, strict=True))
+    copies = sequence.names[: sequence.copies]
+    observed = next((name for name in copies if re.search("obs", name, re.IGNORECASE)), None)
+    if observed is None:
+        raise ValueError(
+            f"no copy of the DART sequence is the observation; it has {', '.join(copies) or 'none'}"
+        )
+    # A negative kind observes that entry of DART's state.
+    kinds = [sequence.kinds[k] if k >= 0 else f"state_{-k}" for k in numbers]
+    meanings = {kind: _meaning(kind) for kind in set(kinds)}
+    standard, units = zip(*(meanings[kind] for kind in kinds), strict=True)
+    table = {
+        "variable": kinds,
+        "value": columns.pop(observed),
+        "variance": np.array(variance),
+        "units": units,
+    }
+    with np.errstate(invalid="ignore"):
+        table["std"] = np.sqrt(table["variance"])
+    table |= _positions(places, np.array([bool(re.match(_SEA, kind)) for kind in kinds]))
+    table["time"] = as_datetimes((times[:, 1] - _DAYS_FROM_1601_TO_1970) * 86400 + times[:, 0])
+    bad, evaluated = np.zeros((2, len(kinds)), bool)
+    for name in sequence.names[sequence.copies :]:
+        if "DART" in name:
+            bad, evaluated = bad | (columns[name] == 6), np.isin(columns[name], (1, 3))
+        else:
+            bad |= columns[name] > 3
+    table |= {"type": kinds, "standard_name": standard, "qc": np.where(bad, BAD, GOOD)}
+    table["use"] = np.where(evaluated, "evaluate", "assimilate")
+    for name, own in columns.items():
+        member = re.fullmatch(r"prior ensemble member +(\d+)", name)
+        table[f"member_{member[1]}" if member else "dart_" + "_".join(name.split())] = own
+    for number in range(max(map(len, members))):
+        table[f"member_{number + 1}"] = [
+            own[number] if number < len(own) else np.nan for own in members
+        ]
+    return pd.DataFrame(table)
+
+
+def _positions(places: np.ndarray, at_sea: np.ndarray) -> dict:
+    if places.shape[1] == 1:
+        return {"x": places[:, 0]}
+    if places.shape[1] not in (2, 4):
+        return dict(zip("xyz", places.T, strict=True))
+    found = {"lat": np.degrees(places[:, 1]), "lon": np.degrees(places[:, 0])}
+    if places.shape[1] == 2:
+        return found
+    vertical, code = np.where(places[:, 2] == _MISSING, np.nan, places[:, 2]), places[:, 3]
+    # −1 is the surface, 1 a level counted from 1, 2 a pressure, 3 a height; at sea, a depth.
+    for name, units, rows in (
+        ("depth", "m", at_sea & np.isin(code, (3, -1))),
+        ("height", "m", ~at_sea & (code == 3)),
+        ("pressure", "Pa", code == 2),
+    ):
+        if rows.any():
+            found |= {
+                name: np.where(rows, np.where(code == -1, 0, vertical), np.nan),
+                f"{name}_units": units,
+            }
+    return found | {"dart_vertical": vertical, "dart_vertical_kind": code}

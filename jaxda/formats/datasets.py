@@ -1,0 +1,124 @@
+"""An `xarray.Dataset`, in memory or lazy, and a Zarr store, as sources."""
+
+import functools
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..grids.header import Index
+from .netcdf import LOCK, NetCDFSource
+from .packing import FILLS, PACKING, Packing
+from .source import Source, Stored
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def open_source(place: "Path | str | xr.Dataset") -> Source:
+    if not isinstance(place, Path | str):
+        return DatasetSource(place)
+    return ZarrSource(Path(place)) if is_zarr(Path(place)) else NetCDFSource(Path(place))
+
+
+class DatasetSource(Source):
+    def __init__(self, dataset: "xr.Dataset", label: str = "the dataset") -> None:
+        import xarray as xr
+
+        if not isinstance(dataset, xr.Dataset):
+            raise ValueError(
+                "The ensemble must be an xarray.Dataset; use .to_dataset() on a DataArray."
+            )
+        if any(own.attrs.keys() & {*PACKING, *FILLS} for own in dataset.variables.values()):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", xr.SerializationWarning)
+                dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        self.dataset, self.label = dataset, label
+
+    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        found = {}
+        for name, own in self.dataset.variables.items():
+            # xarray moves these aside as it decodes.
+            attrs = {
+                k: v for k, v in own.encoding.items() if v is not None and k in _MOVED
+            } | own.attrs
+            if "coordinates" not in attrs and name in self.dataset.data_vars:
+                attrs["coordinates"] = " ".join(map(str, self.dataset[name].coords))
+            is_number = own.dtype.kind in "fiu"
+            packing = Packing.of(
+                np.dtype(own.encoding.get("dtype", own.dtype) if is_number else own.dtype), attrs
+            )
+            if own.dtype.kind == "f":
+                packing = Packing(**vars(packing) | {"unpacked": np.result_type(own.dtype, "f4")})
+            sizes = {str(dim): size for dim, size in own.sizes.items()}
+            found[str(name)] = Stored(sizes, attrs, packing, None)
+        return found, {str(key): value for key, value in self.dataset.attrs.items()}
+
+    def raw(self, name: str, index: Index) -> np.ndarray:
+        part = self.dataset.variables[name][self.selection(name, index)]
+        return (part if part.chunks is None else part.compute(scheduler="synchronous")).to_numpy()
+
+    def read(self, name: str, index: Index) -> np.ndarray:
+        values, packing = self.raw(name, index), self.stored[name].packing
+        if packing.unpacked.kind != "f":
+            return values
+        values = np.array(values, packing.unpacked)
+        for fill in packing.fills if packing.is_integer else ():
+            values[packing.encode(values) == fill] = np.nan
+        return packing.screened(values)
+
+
+_MOVED = *PACKING, *FILLS, "coordinates", "bounds", "grid_mapping", "formula_terms", "calendar"
+
+
+class ZarrSource(Source):
+    def __init__(self, path: Path) -> None:
+        self.path, self.label = path.absolute(), str(path)
+
+    @functools.cached_property
+    def _dataset(self) -> "xr.Dataset":
+        return open_raw(self.path, None)  # pyright: ignore[reportArgumentType]
+
+    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        found = {}
+        for name, own in self._dataset.variables.items():
+            sizes = {str(dim): size for dim, size in own.sizes.items()}
+            chunks = dict(zip(sizes, own.encoding.get("chunks") or own.shape, strict=True))
+            found[str(name)] = Stored(
+                sizes, dict(own.attrs), Packing.of(own.dtype, own.attrs), chunks
+            )
+        return found, {str(key): value for key, value in self._dataset.attrs.items()}
+
+    def raw(self, name: str, index: Index) -> np.ndarray:
+        try:
+            return self._dataset.variables[name][self.selection(name, index)].to_numpy()
+        except (RuntimeError, OSError, ValueError) as error:
+            raise ValueError(f"{self.label} cannot be read: {name} is damaged ({error}).") from None
+
+
+def open_raw(path: Path, chunks: dict | None) -> "xr.Dataset":
+    import xarray as xr
+
+    if not is_zarr(path):
+        return xr.open_dataset(path, engine="netcdf4", decode_cf=False, chunks=chunks)
+    try:
+        return xr.open_zarr(path, decode_cf=False, chunks=chunks, consolidated=False)  # pyright: ignore[reportArgumentType]
+    except (KeyError, OSError, ValueError, TypeError) as error:
+        raise ValueError(
+            f"{path} cannot be read as a Zarr store with named dimensions ({error})."
+        ) from None
+
+
+def convert(source: Path, target: Path) -> None:
+    """From NetCDF to Zarr, or back."""
+    with LOCK, open_raw(source, {}) as dataset, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
+        for variable in dataset.variables.values():
+            variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
+        write: Any = dataset.to_netcdf if is_zarr(source) else dataset.to_zarr
+        write(target, compute=False).compute(scheduler="synchronous")

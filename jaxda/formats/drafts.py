@@ -1,0 +1,97 @@
+"""A copy of a member, open for its analysed variables to be written into."""
+
+import contextlib
+import shutil
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from .datasets import ZarrSource
+from .netcdf import LOCK, as_stored
+from .packing import FILLS, PACKING, RANGES
+from .rewrite import copy_group
+from .source import Source
+
+
+class Draft:
+    """Values go in as they are stored."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._is_netcdf = file, isinstance(file, netCDF4.Dataset)
+
+    def put(self, name: str, selection: tuple, raw: np.ndarray) -> None:
+        with LOCK if self._is_netcdf else contextlib.nullcontext():
+            self._file[name][selection or ...] = raw.astype(self._file[name].dtype, copy=False)
+
+    def mark(self, name: str | None, attrs: Mapping[str, Any]) -> None:
+        """Set attributes of a variable, or of the file. None deletes one."""
+        owner = self._file if name is None else self._file[name]
+        with LOCK:
+            for key, value in attrs.items():
+                if self._is_netcdf:
+                    owner.delncattr(key) if value is None else owner.setncattr(key, value)
+                elif value is None:
+                    del owner.attrs[key]
+                else:
+                    owner.attrs[key] = np.asarray(value).tolist()
+
+
+def unpacked_fill(source: Source, name: str) -> float:
+    """What marks a missing cell in a variable that is written unpacked."""
+    kind = source.stored[name].packing.unpacked.str[1:]
+    return np.nan if isinstance(source, ZarrSource) else netCDF4.default_fillvals[kind]
+
+
+@contextlib.contextmanager
+def drafted(source: Source, path: Path, unpack: Collection[str]) -> Iterator[Draft]:
+    """The variables in `unpack` are floats in the copy, and hold nothing yet."""
+    assert source.path is not None
+    types = {name: source.stored[name].packing.unpacked for name in unpack}
+    if isinstance(source, ZarrSource):
+        with _zarr_copy(source, path, types) as group:
+            yield Draft(group)
+        return
+    if unpack:
+        with (
+            LOCK,
+            netCDF4.Dataset(source.path) as old,
+            netCDF4.Dataset(path, "w", format=old.data_model) as new,
+        ):
+            copy_group(old, new, types)
+    else:
+        shutil.copyfile(source.path, path)
+    with LOCK:
+        file = as_stored(netCDF4.Dataset(path, "a"))
+    try:
+        yield Draft(file)
+    finally:
+        with LOCK:
+            file.close()
+
+
+@contextlib.contextmanager
+def _zarr_copy(source: Source, path: Path, types: Mapping[str, np.dtype]) -> Iterator[Any]:
+    import zarr
+
+    assert source.path is not None
+    shutil.copytree(source.path, path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    group: Any = zarr.open_group(path, mode="r+", use_consolidated=False)
+    for name, dtype in types.items():
+        old = group[name]
+        group.create_array(
+            name,
+            shape=old.shape,
+            chunks=old.chunks,
+            dtype=dtype,
+            fill_value=np.nan,
+            attributes={k: v for k, v in old.attrs.items() if k not in (*PACKING, *FILLS, *RANGES)},
+            dimension_names=getattr(old.metadata, "dimension_names", None),
+            overwrite=True,
+        )
+    yield group
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(path)

@@ -1,0 +1,105 @@
+"""Telling a file's format, and reading it as the one table."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..grids.axis import column_key
+from .argo import is_argo, read_argo
+from .dart import is_dart, read_dart
+from .datasets import is_zarr, open_source
+from .delimited import read_plain, read_rows
+from .ioda import is_ioda, read_ioda
+from .netcdf import NetCDFSource
+from .products import read_product
+from .table import NUMERIC, OPTIONAL, Reading, is_numeric, text_column, typed
+from .wide import is_ndbc, is_wide, melted
+from .workbook import read_workbook
+
+
+def read_table(path: Path, reading: Reading) -> pd.DataFrame:
+    if reading.decimal not in (None, ".", ","):
+        raise ValueError(f"The decimal mark must be '.' or ',', but is {reading.decimal!r}.")
+    start = b"CDF"
+    if not is_zarr(path):
+        with path.open("rb") as file:
+            start = file.read(64)
+    try:
+        if is_dart(start):
+            return _numbered(read_dart(path))
+        if start[:4] in (b"CDF", b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+            return _numbered(_read_arrays(path))
+        return _read_cells(path, start, reading)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"In {path}, {str(error).removesuffix('.')}.") from None
+
+
+def _numbered(table: pd.DataFrame) -> pd.DataFrame:
+    table.index = pd.RangeIndex(1, len(table) + 1, name="record")
+    return typed(table, Reading(decimal=".", with_errors=["any"]), ".")
+
+
+def _read_arrays(path: Path) -> pd.DataFrame:
+    source = open_source(path)
+    try:
+        if isinstance(source, NetCDFSource) and is_ioda(source):
+            return joined(read_ioda(source))
+        return joined(read_argo(source) if is_argo(source) else read_product(source))
+    except KeyError as error:
+        raise ValueError(f"the format needs {error}, which is not there") from None
+    finally:
+        source.close()
+
+
+def _read_cells(path: Path, start: bytes, reading: Reading) -> pd.DataFrame:
+    known = {"variable", "time", *NUMERIC, *map(column_key, reading.coordinates)}
+
+    def header_score(cells: list[str]) -> int:
+        return len({column_key(cell) for cell in cells} & known) + 9 * is_ndbc(cells)
+
+    def holds_numbers(name: str) -> bool:
+        return is_numeric(column_key(name), reading) or column_key(name) in OPTIONAL
+
+    if start.startswith(b"PK\x03\x04"):
+        cells, delimiter = read_workbook(path, header_score), ","
+    else:
+        plain = reading.decimal != "," and read_plain(
+            path, reading.encoding, header_score, holds_numbers
+        )
+        cells, delimiter = plain or read_rows(path, reading.encoding, header_score)
+    # Semicolons are the sign of a locale in which "1.234" can mean thousands.
+    cells, usual = cells.rename_axis("line"), None if delimiter == ";" else "."
+    if is_wide(cells, reading):
+        return typed(melted(cells, reading, usual), reading._replace(with_errors=["any"]), usual)
+    return typed(cells, reading, usual)
+
+
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One table. Text that some lack is empty there."""
+    if len(tables) < 2:
+        if not tables:
+            raise ValueError("there are no rows")
+        return tables[0]
+    columns = {}
+    for name in dict.fromkeys(name for table in tables for name in table):
+        parts = [table.get(name) for table in tables]
+        kinds = {part.dtype.kind for part in parts if part is not None}
+        if kinds <= set("fiub") or kinds == {"M"}:
+            blank = np.datetime64("NaT", "s") if kinds == {"M"} else np.nan
+            each = [
+                np.full(len(t), blank) if p is None else p.to_numpy()
+                for t, p in zip(tables, parts, strict=True)
+            ]
+            columns[name] = np.concatenate(each)
+            continue
+        codes, texts = [], []
+        for table, part in zip(tables, parts, strict=True):
+            own, found = (np.full(len(table), -1), []) if part is None else pd.factorize(part)
+            codes.append(np.where(own < 0, -1, own + len(texts)))
+            texts += map(str, found)
+        columns[name] = text_column(np.concatenate(codes), texts)
+    index = pd.Index(np.concatenate([table.index for table in tables]), name=tables[0].index.name)
+    return pd.DataFrame(columns, index, copy=False)

@@ -1,0 +1,116 @@
+"""How a stored variable marks missing cells and packs its values."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+PACKING = "scale_factor", "add_offset", "_Unsigned"
+FILLS = "_FillValue", "missing_value"
+RANGES = "valid_range", "valid_min", "valid_max"
+
+
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    stored: np.dtype  # unsigned if the variable says so
+    unpacked: np.dtype
+    packed: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+    fills: tuple = ()  # as stored
+    valid: tuple[float, float] = (-np.inf, np.inf)  # unpacked
+
+    @classmethod
+    def of(cls, dtype: np.dtype, attrs: Mapping[str, Any]) -> "Packing":
+        native = dtype.newbyteorder("=") if dtype.kind in "fiu" else dtype
+        if dtype.kind not in "fiu":
+            return cls(native, np.dtype(float) if dtype.kind == "b" else native)
+        is_unsigned = dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+        stored = np.dtype(f"u{dtype.itemsize}") if is_unsigned else native
+
+        def numeric(name: str) -> np.ndarray:
+            values = np.ravel(attrs.get(name, []))
+            if values.dtype.kind not in "fiu":
+                return np.zeros(0)
+            return values.astype(stored) if is_unsigned and values.dtype.kind == "i" else values
+
+        scale, offset = numeric("scale_factor"), numeric("add_offset")
+        single = all(x.dtype == "f4" for x in (scale, offset) if x.size)
+        packed = bool(scale.size or offset.size)
+        small = dtype.itemsize <= (4 if dtype.kind == "f" else 2 * packed)
+        scale, offset = (float(x[0]) if x.size else y for x, y in ((scale, 1.0), (offset, 0.0)))
+        fills = [x for name in FILLS for x in numeric(name) if not np.isnan(x)]
+        # Bytes have no default fill: every value is in use.
+        if dtype.kind != "f" and dtype.itemsize > 1 and not numeric("_FillValue").size:
+            fills.append(netCDF4.default_fillvals[stored.str[1:]])
+        with np.errstate(over="ignore"):
+            fills = [stored.type(x) if dtype.kind == "f" else x for x in fills]
+
+        given = [numeric(name) for name in RANGES]
+        ends = (
+            given[0]
+            if given[0].size == 2
+            else [np.r_[given[1], -np.inf][0], np.r_[given[2], np.inf][0]]
+        )
+        ends = np.array(ends, float)
+        if dtype.kind == "f":
+            ends = (
+                ends.astype(native).astype(float)
+                if abs(ends[np.isfinite(ends)]).max(initial=0) < 1e38
+                else ends
+            )
+        elif not any(x.size and x.dtype.kind == "f" for x in given):
+            ends = np.sort((ends + np.array([-0.5, 0.5])) * scale + offset)
+        unpacked = np.dtype("f4" if single and small else "f8")
+        return cls(
+            stored, unpacked, packed, scale, offset, tuple(fills), (float(ends[0]), float(ends[1]))
+        )
+
+    @property
+    def is_integer(self) -> bool:
+        return self.stored.kind in "iub"
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        """A new array, with NaN for what is missing."""
+        if self.unpacked.kind != "f":
+            return raw
+        raw = raw.astype(self.stored, copy=False)
+        values = raw.astype(self.unpacked)
+        if self.packed:
+            values *= self.scale
+            values += self.offset
+        for fill in self.fills:
+            values[raw == fill] = np.nan
+        return self.screened(values)
+
+    def screened(self, values: np.ndarray) -> np.ndarray:
+        """NaN in place of netCDF's default fill for floats, and of the invalid."""
+        low, high = self.valid[0], min(self.valid[1], 9.9e36)
+        if values.size and np.fmax.reduce(values, None) > high:
+            values[values > high] = np.nan
+        if low > -np.inf:
+            values[values < low] = np.nan
+        return values
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        if self.packed:
+            values = (values.astype(float) - self.offset) / self.scale
+        return np.rint(values) if self.is_integer else values
+
+    def holds(self, least: float, most: float) -> bool:
+        """Whether values from `least` to `most` can be stored, and read back."""
+        if not self.is_integer or least > most:
+            return True
+        if not self.packed:
+            return False
+        low, high = np.sort(self.encode(np.array([least, most])))
+        limits = np.iinfo(self.stored)
+        inside = (
+            limits.min <= low
+            and high <= limits.max
+            and self.valid[0] <= least
+            and most <= self.valid[1]
+        )
+        return inside and not any(low <= fill <= high for fill in self.fills)

@@ -1,0 +1,143 @@
+"""CF files of observations: gridded and swath products, points, time series and profiles."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..grids import units
+from ..grids.catalog import Catalog
+from ..grids.positions import KINDS, evidence
+from ..grids.roles import bookkeeping, role_of
+from .samples import Samples
+from .source import Source
+from .table import BAD, GOOD
+
+_GHRSST = "sea_surface_temperature", "analysed_sst"
+_ERRORS = "{}_error", "{}_err", "{}_std", "{}_uncertainty", "err_{}", "{}_ERROR"
+_FLAGS = "{}_qc", "{}_QC", "{}_flag", "{}_qc_agg", "{}_quality_flag"
+_OF_ALL = "POSITION_QC", "position_qc", "TIME_QC", "time_qc", "DEPH_QC", "depth_qc"
+_REFUSED = (
+    r"(?<!not_)(bad|fail|missing|suspect|reject|invalid|doubtful|erroneous|no_data|not_valid)"
+)
+
+
+def read_product(source: Source) -> list[pd.DataFrame]:
+    catalog = Catalog(source)
+    named = bookkeeping(catalog)
+    for name in source.variables:
+        named |= set(catalog.text(name, "ancillary_variables").split())
+        named |= {pattern.format(name) for pattern in _ERRORS + _FLAGS}
+    if "gds_version_id" in source.attrs or "quality_level" in catalog:
+        names = [name for name in _GHRSST if name in catalog]
+    else:
+        names = []
+    names = names or [
+        name
+        for name, own in source.variables.items()
+        if own.dims and own.continuous and role_of(catalog, name, named) in ("", "direction")
+        if not _vertical_kind(catalog, name)
+    ]
+    tables = [table for name in names if (table := _variable(source, catalog, name)) is not None]
+    if not tables:
+        raise ValueError("no variable has a latitude and a longitude, so it holds no observations")
+    return tables
+
+
+def _vertical_kind(catalog: Catalog, name: str) -> str:
+    standard, stated = catalog.text(name, "standard_name"), catalog.text(name, "units")
+    positive = catalog.text(name, "positive").lower()
+    is_axis = catalog.text(name, "axis") == "Z" or bool(positive) or name in catalog[name].dims
+    if not catalog[name].numeric or not (
+        is_axis
+        or standard in ("depth", "altitude", "height", "sea_water_pressure")
+        or name.lower() == "depth"
+    ):
+        return ""
+    if units.scale(stated, "Pa"):
+        return "pressure"
+    if stated and not units.scale(stated, "m"):
+        return ""
+    if positive == "down" or (not positive and "depth" in (standard or name.lower())):
+        return "depth"
+    return "height" if positive == "up" or standard in ("altitude", "height") else ""
+
+
+def _variable(source: Source, catalog: Catalog, name: str) -> pd.DataFrame | None:
+    samples, listed = Samples(source, name), catalog.text(name, "coordinates").split()
+    beside = sorted(
+        (own for own in source.variables if samples.has(own)), key=lambda own: own not in listed
+    )
+    lat, lon = (max(beside, key=lambda own: bool(evidence(catalog, own, kind))) for kind in KINDS)
+    if not evidence(catalog, lat, "latitude") or not evidence(catalog, lon, "longitude"):
+        return None
+    standard, stated = catalog.text(name, "standard_name"), catalog.text(name, "units")
+    helpers = [own for own in catalog.text(name, "ancillary_variables").split() if samples.has(own)]
+    errors = [
+        own
+        for own in helpers
+        if re.search("standard_error|uncertainty", catalog.text(own, "standard_name") + own)
+    ]
+    errors += [pattern.format(name) for pattern in _ERRORS]
+    errors += ["sses_standard_deviation", "analysis_error"] if name in _GHRSST else []
+    error = next(filter(samples.has, errors), None)
+    std = samples.at(error) * ((error and units.scale(catalog.text(error, "units"), stated)) or 1.0)
+    bad = np.zeros(len(samples.values), bool)
+    flags = [
+        own
+        for own in helpers
+        if re.search("flag|qc", catalog.text(own, "standard_name") + own.lower())
+        or catalog.text(own, "flag_meanings")
+    ]
+    for flag in filter(
+        samples.has,
+        {*flags, *(pattern.format(name) for pattern in _FLAGS), *_OF_ALL} - {"quality_level"},
+    ):
+        bad |= _is_refused(catalog, flag, samples.flags(flag))
+    if samples.has("quality_level"):
+        # GHRSST counts upward: 4 is acceptable and 5 the best.
+        bad |= ~(samples.at("quality_level") >= 4)
+    radians = catalog.text(lat, "units").startswith("rad")
+    table = samples.table(
+        variable=name,
+        value=samples.values - np.nan_to_num(samples.at("sses_bias" if name in _GHRSST else None)),
+        std=np.where(std > 0, std, np.nan),
+        units=stated,
+        **{
+            key: np.degrees(samples.at(own)) if radians else samples.at(own)
+            for key, own in (("lat", lat), ("lon", lon))
+        },
+        standard_name=standard,
+        qc=np.where(bad, BAD, GOOD).astype("i1"),
+    )
+    for own in beside:
+        if (kind := _vertical_kind(catalog, own)) and kind not in table:
+            table[kind], table[f"{kind}_units"] = samples.at(own), catalog.text(own, "units") or "m"
+        elif (
+            "time" not in table and " since " in catalog.text(own, "units") and catalog[own].numeric
+        ):
+            table["time"] = samples.times(own, later=np.nan_to_num(samples.at("sst_dtime")))
+    if (standard.startswith("sea_surface") or name in _GHRSST) and "depth" not in table:
+        table[["depth", "depth_units"]] = samples.table(
+            depth=np.zeros(len(table), "f4"), depth_units="m"
+        )
+    return table
+
+
+def _is_refused(catalog: Catalog, flag: str, values: np.ndarray) -> np.ndarray:
+    meanings = [
+        bool(re.search(_REFUSED, word))
+        for word in catalog.text(flag, "flag_meanings").lower().split()
+    ]
+    for attribute in "flag_values", "flag_masks":
+        stated = catalog.get(flag, attribute)
+        codes = np.array(
+            re.findall(r"-?\d+", stated) if isinstance(stated, str) else np.ravel(stated or []),
+            float,
+        )
+        if meanings and len(codes) == len(meanings):
+            refused = codes[meanings].astype(int)
+            if attribute == "flag_values":
+                return np.isin(values, refused)
+            return np.nan_to_num(values).astype(int) & np.bitwise_or.reduce(refused) != 0
+    return np.isin(values, (3, 4, 9))

@@ -1,0 +1,66 @@
+"""Building a NetCDF file again, since a variable's type cannot be changed in place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from . import packing
+
+
+def copy_group(old: Any, new: Any, unpack: Mapping[str, np.dtype]) -> None:
+    """The variables in `unpack` get those types, and are left empty."""
+    new.setncatts(old.__dict__)
+    for name, dim in old.dimensions.items():
+        new.createDimension(name, None if dim.isunlimited() else len(dim))
+    for name, kind in old.cmptypes.items():
+        new.createCompoundType(kind.dtype, name)
+    for name, kind in old.vltypes.items():
+        new.createVLType(kind.dtype, name)
+    for name, kind in old.enumtypes.items():
+        new.createEnumType(kind.dtype, name, kind.enum_dict)
+    for name, variable in old.variables.items():
+        attrs, datatype = dict(variable.__dict__), variable.datatype
+        own_types = {**new.cmptypes, **new.vltypes, **new.enumtypes}
+        datatype = (
+            str
+            if variable.dtype is str
+            else own_types.get(getattr(datatype, "name", None), datatype)
+        )
+        if name in unpack:
+            datatype = unpack[name].str[1:]
+            dropped = *packing.PACKING, *packing.FILLS, *packing.RANGES
+            attrs = {key: value for key, value in attrs.items() if key not in dropped}
+            attrs["_FillValue"] = netCDF4.default_fillvals[datatype]
+        copy = new.createVariable(
+            name,
+            datatype,
+            variable.dimensions,
+            fill_value=attrs.pop("_FillValue", None),
+            **_storage(variable),
+        )
+        copy.setncatts(attrs)
+        for side in variable, copy:
+            side.set_auto_maskandscale(False)
+            side.set_auto_chartostring(False)
+        if name not in unpack and variable.size:
+            large = variable.ndim > 2 and variable.size > 2**22
+            for part in np.ndindex(variable.shape[:-2]) if large else [...]:
+                copy[part] = variable[part]
+    for name, group in old.groups.items():
+        copy_group(group, new.createGroup(name), {})
+
+
+def _storage(variable: Any) -> dict[str, Any]:
+    filters, chunks = variable.filters(), variable.chunking()
+    if not filters:
+        return {}
+    return {
+        "compression": next(
+            (name for name in ("zlib", "zstd", "bzip2") if filters.get(name)), None
+        ),
+        "chunksizes": None if chunks == "contiguous" else chunks,
+        "endian": variable.endian(),
+        **{name: filters[name] for name in ("complevel", "shuffle", "fletcher32")},
+    }

@@ -1,0 +1,66 @@
+"""What every store of arrays offers."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..grids.header import Header, Index, Variable
+from .packing import Packing
+
+
+class Stored(NamedTuple):
+    sizes: dict[str, int]
+    attrs: dict[str, Any]
+    packing: Packing
+    chunks: dict[str, int] | None  # where a chunk can only be read whole
+
+
+class Source(Header):
+    """It opens on first use, so that it can be sent to a worker."""
+
+    path: Path | None = None
+
+    @abc.abstractmethod
+    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]: ...
+
+    @abc.abstractmethod
+    def raw(self, name: str, index: Index) -> np.ndarray: ...
+
+    def close(self) -> None:
+        """Free what is held open. A later read opens it again."""
+
+    @functools.cached_property
+    def _known(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        return self._contents()
+
+    @property
+    def stored(self) -> dict[str, Stored]:
+        return self._known[0]
+
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        return self._known[1]
+
+    @functools.cached_property
+    def variables(self) -> dict[str, Variable]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return {
+            name: Variable(
+                name, sizes, packing.unpacked, attrs, packing.packed or not packing.is_integer
+            )
+            for name, (sizes, attrs, packing, _) in self.stored.items()
+        }
+
+    def read(self, name: str, index: Index) -> np.ndarray:
+        return self.stored[name].packing.decode(self.raw(name, index))
+
+    def selection(self, name: str, index: Index) -> tuple:
+        return tuple(index.get(dim, slice(None)) for dim in self.stored[name].sizes)
+
+
+def unreadable(path: object, error: Exception) -> ValueError:
+    cause = getattr(error, "strerror", None) or error
+    return ValueError(f"{path} cannot be read: it is truncated, damaged or not NetCDF ({cause}).")

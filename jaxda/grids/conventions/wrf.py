@@ -1,0 +1,43 @@
+"""WRF: pressure is P + PB, height (PH + PHB)/g, and T is potential temperature less 300 K."""
+
+from ..catalog import Catalog
+
+_METRICS = (
+    r"MAPFAC_\w+|MF_VX_INV|F|E|(SIN|COS)ALPHA|HGT|PB|PHB|MUB|ALB|T_INIT|CLAT|VAR(_SSO)?|Z(NU|NW|S)|"
+    r"DZS|R?DNW?|FN[MP]|C[1-4][HF]|NEST_POS|TOPOSLP[XY]"
+)
+_FLAGS = r"LU_INDEX|LANDMASK|LAKEMASK|XLAND|IVGTYP|ISLTYP|SNOWC"
+
+
+def recognises(catalog: Catalog) -> bool:
+    return bool(catalog.on("west_east", "west_east_stag"))
+
+
+def describe(catalog: Catalog) -> None:
+    catalog.suggest(catalog.matching(_METRICS), role="grid metric")
+    catalog.suggest(catalog.matching(_FLAGS), role="flag")
+    catalog.suggest(["Times"], role="date")
+    catalog.suggest(catalog.matching(r"T(HM)?(_[12])?"), offset=300)
+    catalog.suggest(["ZS"], units="m", positive="down")
+    for dim in "west_east", "south_north":
+        catalog.suggest(catalog.on(f"{dim}_stag"), stagger=f"{dim}<{dim}_stag")
+    for name in catalog.on("south_north", "south_north_stag"):
+        suffix = (
+            "_U"
+            if "west_east_stag" in catalog[name].dims
+            else "_V" * ("south_north_stag" in catalog[name].dims)
+        )
+        if f"XLAT{suffix}" in catalog:
+            catalog.suggest([name], latitude=f"XLAT{suffix}", longitude=f"XLONG{suffix}")
+    geopotential = f"phi: {catalog.first('PH', 'PH_2') or 'PH'} base: PHB"
+    catalog.suggest(
+        catalog.on("bottom_top"),
+        vertical="bottom_top",
+        heights=f"between_geopotentials {geopotential}",
+        pressures="pressures p: P base_pressure: PB" + " ps: PSFC" * ("PSFC" in catalog),
+    )
+    catalog.suggest(
+        catalog.on("bottom_top_stag"),
+        vertical="bottom_top_stag",
+        heights=f"geopotential {geopotential}",
+    )

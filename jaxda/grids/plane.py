@@ -1,0 +1,143 @@
+"""The horizontal part of a grid."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..observations.stencils import Stencil
+from . import units
+from .axis import Axis, column_key, numbers, product
+from .sphere import rim, unit_vectors
+
+Window = tuple[slice, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plane:
+    axes: list[Axis]
+    kind: str
+    origin: str
+    positions: tuple[np.ndarray, np.ndarray] | None = None  # latitude and longitude, or NaN
+    find: Callable[[np.ndarray, np.ndarray], Stencil] | None = None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.dim for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def columns(self, window: Window) -> np.ndarray:
+        """The flat indices of a window."""
+        flat = np.zeros(1, int)
+        for part, size in zip(window, self.shape, strict=True):
+            flat = (flat[:, None] * size + np.arange(size)[part]).ravel()
+        return flat
+
+    def points(self, columns: np.ndarray) -> np.ndarray:
+        """Latitude and longitude; else the axes' values, in km if they are lengths."""
+        if not self.axes:
+            return np.zeros((len(columns), 0))
+        index = np.unravel_index(columns, self.shape)
+        if self.positions is not None:
+            return np.stack([x[index] for x in self.positions], 1).astype(float)
+        return self.scaled(
+            [a.values[i] for a, i in zip(self.axes, index, strict=True)], len(columns)
+        )
+
+    def scaled(self, values: list[np.ndarray], count: int) -> np.ndarray:
+        """From a value along each axis to `points`."""
+        each = sorted(zip(self.axes, values, strict=True), key=lambda pair: pair[0].dim)
+        scaled = [own * (units.scale(axis.units, "km") or 1.0) for axis, own in each]
+        return np.array(scaled, float).reshape(len(each), count).T
+
+    def locate(self, rows: pd.DataFrame) -> tuple[Stencil, np.ndarray]:
+        """Each row's stencil, and why it has none, or ""."""
+        reasons, keys = np.full(len(rows), "", object), [column_key(dim) for dim in self.dims]
+        own = [axis.given(rows) for axis in self.axes]
+        # Dimensions that are merely named lat and lon do not take those columns.
+        by_axes = self.find is None or (
+            all(k in rows for k in keys) and not {"lat", "lon"} & {*keys}
+        )
+        if by_axes:
+            stencil = product(self.axes, own, len(rows))
+            for key, values in zip(keys[::-1], own[::-1], strict=True):
+                reasons[np.isnan(values)] = f"no {key} given"
+        if self.find is not None and (not by_axes or "lat" in rows):
+            found, why = self._by_position(numbers(rows, "lat"), numbers(rows, "lon"))
+            if by_axes:
+                stencil = self._either(stencil, found, reasons == "", why == "")  # pyright: ignore[reportPossiblyUnboundVariable]
+                reasons[why == ""] = ""
+            else:
+                stencil, reasons = found, why
+        reasons[~stencil.inside & (reasons == "")] = "outside the grid"  # pyright: ignore[reportPossiblyUnboundVariable]
+        return stencil, reasons  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def _by_position(self, lat: np.ndarray, lon: np.ndarray) -> tuple[Stencil, np.ndarray]:
+        assert self.find is not None
+        reasons = np.full(len(lat), "", object)
+        reasons[(abs(lat) > 90.001) | np.isinf(lon)] = "impossible position"
+        reasons[np.isnan(lon)], reasons[np.isnan(lat)] = "no lon given", "no lat given"
+        good = reasons == ""
+        found = self.find(np.where(good, lat, 0), np.where(good, lon, 0))
+        return found._replace(inside=found.inside & good), reasons
+
+    def _either(
+        self, own: Stencil, found: Stencil, has_own: np.ndarray, placed: np.ndarray
+    ) -> Stencil:
+        agree = own.inside & (own.indices[:, :, None] == found.indices[:, None]).any((1, 2))
+        if (has_own & placed & ~agree & found.inside).any():
+            warnings.warn(
+                f"The table's {' and '.join(self.dims)} disagree with its lat and lon, which are used.",
+                stacklevel=1,
+            )
+        width, use = max(own.indices.shape[1], found.indices.shape[1]), placed & ~agree
+        parts = (
+            np.where(use[:, None], *(np.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in pair))
+            for pair in zip(found[:2], own[:2], strict=True)
+        )
+        return Stencil(*parts, np.where(use, found.inside, own.inside))  # pyright: ignore[reportCallIssue]
+
+    @functools.cached_property
+    def copies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Columns at the same place as another, in order, and that other: halos, seams, poles."""
+        if self.positions is None or len(self.shape) != 2:
+            return np.zeros(0, int), np.zeros(0, int)
+        from scipy.spatial import KDTree
+
+        edge = rim(self.shape, 6)
+        vectors = unit_vectors(*self.points(edge).T)
+        edge, vectors = edge[placed := np.isfinite(vectors).all(1)], vectors[placed]
+        _, firsts, which = np.unique(vectors.round(9) + 0, True, True, axis=0)
+        pairs = KDTree(vectors[firsts]).query_pairs(4e-7, output_type="ndarray")
+        least = firsts.copy()
+        for one, other in pairs.T, pairs.T[::-1]:
+            np.minimum.at(least, one, firsts[other])
+        originals = edge[least[which.ravel()]]
+        order = np.flatnonzero(originals != edge)
+        order = order[np.argsort(edge[order])]
+        return edge[order], originals[order]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rectilinear:
+    """Finds positions on two axes, through a map projection if there is one."""
+
+    axes: list[Axis]
+    east_first: bool
+    project: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+
+    def __call__(self, latitude: np.ndarray, longitude: np.ndarray) -> Stencil:
+        x, y = (longitude, latitude) if self.project is None else self.project(longitude, latitude)
+        x, y = (np.where(np.isfinite(own), own, np.nan) for own in (x, y))
+        return product(self.axes, [x, y] if self.east_first else [y, x], len(latitude))

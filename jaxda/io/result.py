@@ -1,0 +1,63 @@
+"""What an analysis of files or a dataset returns."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..filters.base import AbstractFilter
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclasses.dataclass(frozen=True)
+class Later:
+    """An attribute that is computed when it is first read."""
+
+    compute: Callable[[], object]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class DatasetAnalysis:
+    """The result of `analyse_dataset` and `analyse_files`. What is costly is made when first read.
+
+    Attributes:
+        ensemble: the analysed dataset, laid out as it came.
+        diagnostics: the observation table, with the columns `prior_mean`, `prior_spread`,
+            `posterior_mean`, `posterior_spread`, `innovation`, `used`, `reason` and `std_used`.
+        variables: the names of those that were analysed.
+        clipped: for each of them, how many values were moved onto a bound.
+        filter: the filter that was used.
+        log_likelihood: as in `Analysis`.
+        shrinkage: γ.
+        summary: what `jaxda analyse --json` prints.
+        inflation: an adaptive one, to pass to the next analysis as `adaptive_inflation`.
+    """
+
+    ensemble: "xr.Dataset"
+    diagnostics: pd.DataFrame
+    variables: tuple[str, ...]
+    clipped: dict[str, int]
+    filter: AbstractFilter
+    log_likelihood: float
+    shrinkage: float
+    summary: dict[str, Any] = dataclasses.field(default_factory=dict)
+    inflation: "xr.Dataset | None" = None
+
+    def __getattribute__(self, name: str) -> object:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, Later):
+            object.__setattr__(self, name, value := value.compute())
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        return f"DatasetAnalysis(variables={self.variables}, shrinkage={self.shrinkage:.3g})"
+
+
+def deferred(**attributes: object) -> DatasetAnalysis:
+    return DatasetAnalysis(**attributes)  # pyright: ignore[reportArgumentType]

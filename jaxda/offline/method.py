@@ -1,0 +1,163 @@
+"""The filter for an ensemble of files, from a name or settings."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..covariance.estimators import FixedShrinkage
+from ..covariance.targets import DiagonalTarget
+from ..experiments.filter_names import FILTERS
+from ..experiments.filter_settings import FilterSettings, takes
+from ..filters.base import AbstractFilter
+from ..filters.seam import AbstractSeamFilter, target_of
+from ..foundation.arrays import as_float, require_range
+from ..grids.field import Field
+from ..localization.geometry import AbstractGeometry, Points, Sphere
+from .options import Options
+
+# The estimators weigh the sampling error of the whole covariance, most of which the taper removes.
+_LOCALIZED_SHRINKAGE = 0.03
+
+
+def default_filter(radius: float | None) -> str:
+    return "enkf-fs" if radius is None else "enkf-ls"
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    settings: FilterSettings | None  # None for a filter that only the user can build
+    ready: AbstractFilter | None = None
+    radius: float | None = None
+    vertical_radius: float | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> "Method":
+        given, radius, vertical = options.filter, options.radius, options.vertical_radius
+        if isinstance(given, AbstractFilter):
+            if (
+                any(x is not None for x in (radius, vertical, options.snapshots))
+                or options.adaptive_inflation is not False
+            ):
+                raise ValueError(
+                    "A ready filter holds its own radius, target and inflation; pass its name instead."
+                )
+            return cls(None, given)
+        settings = (
+            given
+            if isinstance(given, FilterSettings)
+            else FilterSettings(given or default_filter(radius))
+        )
+        if not issubclass(FILTERS[settings.name], AbstractSeamFilter):
+            raise ValueError(
+                f"{settings.name} runs the model or carries weights, so it cannot analyse files."
+            )
+        if settings.keep:
+            raise ValueError(
+                "A dataset keeps its members, so the filter cannot `keep` synthetic ones."
+            )
+        if takes(settings.name, "target") or options.snapshots is not None:
+            usual = "diagonal" if takes(settings.name, "estimator") else "climatology"
+            target = settings.target or (
+                usual if options.snapshots is None or usual != "diagonal" else "snapshots"
+            )
+            target = (
+                "snapshots"
+                if options.snapshots is not None and target not in SNAPSHOT_TARGETS
+                else target
+            )
+            settings = dataclasses.replace(settings, target=target)
+        if settings.target in SNAPSHOT_TARGETS and options.snapshots is None:
+            raise ValueError(
+                f'The target "{settings.target}" needs snapshots, and there are none here; give --snapshots.'
+            )
+        if (settings.name, settings.target, settings.shrinkage, settings.estimator) == (
+            "enkf-ls",
+            "diagonal",
+            None,
+            None,
+        ):
+            settings = dataclasses.replace(settings, shrinkage=_LOCALIZED_SHRINKAGE)
+        if options.adaptive_inflation is not False:
+            settings = dataclasses.replace(settings, adaptive_inflation=True)
+        stored = np.atleast_1d(settings.radius if settings.radius is not None else []).tolist()
+        radius = radius if radius is not None or not stored else stored[0]
+        vertical = vertical if vertical is not None or len(stored) < 2 else stored[-1]
+        if radius is None:
+            if vertical is not None:
+                raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
+            if options.stride > 1 or options.type_radius:
+                raise ValueError("--stride and --type-radius need a --radius.")
+        return cls(dataclasses.replace(settings, radius=radius), None, radius, vertical)
+
+    @property
+    def fewest_members(self) -> int:
+        return 1 if self.settings and takes(self.settings.name, "scale") else 2
+
+    def streams(self, options: Options) -> bool:
+        """Patches and a ready filter's own arrays are laid out over the whole state."""
+        return self.settings is not None and (self.settings.patch or 1) == 1 and not options.devices
+
+    def geometry(
+        self, fields: Sequence[Field], coordinates: np.ndarray | None = None
+    ) -> AbstractGeometry | None:
+        """In km on the Earth or on axes of length. With no coordinates, it holds one point."""
+        if self.radius is None:
+            return None
+        on_earth, axes = any(field.plane.positions for field in fields), len(fields[0].plane.axes)
+        for field in fields:
+            plane = field.plane
+            if not plane.positions and (
+                on_earth or not 0 < len(plane.axes) == axes or not all(a.named for a in plane.axes)
+            ):
+                raise ValueError(
+                    f"A radius needs coordinates, but the variable {field.name} has none; give them by --grid."
+                )
+        if coordinates is None:
+            coordinates = np.zeros(
+                (1, (2 if on_earth else axes) + (self.vertical_radius is not None))
+            )
+        return Sphere(*coordinates.T) if on_earth else Points(coordinates)
+
+    def build(
+        self, geometry: AbstractGeometry | None, radius: float | None = None
+    ) -> AbstractFilter:
+        """With a stand-in for any snapshots, since their patterns are read with the state."""
+        assert self.settings is not None
+        settings = self.settings
+        if geometry is not None:
+            radius, vertical = radius or self.radius, self.vertical_radius
+            radii = radius if vertical is None else (radius,) * max(geometry.axes) + (vertical,)
+            settings = dataclasses.replace(settings, radius=radii)
+        return settings.build(
+            geometry, np.eye(2, 1) if settings.target in SNAPSHOT_TARGETS else None
+        )
+
+    def factors(
+        self, names: Sequence[str], inflation: float | Mapping[str, float] | None
+    ) -> dict[str, float]:
+        """The fixed inflation of each variable."""
+        usual = (self.settings and self.settings.inflation) or 1.0
+        given = (
+            inflation
+            if isinstance(inflation, Mapping)
+            else dict.fromkeys(names, usual if inflation is None else inflation)
+        )
+        require_range("inflation", as_float(list(given.values())), 0)
+        return dict.fromkeys(names, usual) | {name: float(factor) for name, factor in given.items()}
+
+
+SNAPSHOT_TARGETS = "snapshots", "climatology"
+
+
+def needs_sums(filter: AbstractFilter) -> bool:
+    """The ensemble's own variances match its trace, so with a fixed γ they need no pass."""
+    estimator = getattr(filter, "estimator", None)
+    is_known = isinstance(estimator, FixedShrinkage) and isinstance(
+        target_of(filter), DiagonalTarget
+    )
+    return estimator is not None and (not is_known or needs_numbers(filter))
+
+
+def needs_numbers(filter: AbstractFilter) -> bool:
+    return getattr(filter, "synthetic", 0) != 0 or type(filter) is FILTERS["enkf-rs"]
