@@ -1,7 +1,9 @@
 """Process-wide settings, which a command may make and a library may not."""
 
 import contextlib
+import gc
 import os
+import sys
 
 import jax
 import threadpoolctl
@@ -25,6 +27,10 @@ def use_machine() -> None:
             jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_CPU_DEVICES))
     # LAPACK's threads spin after each small factorization, on the cores that XLA needs.
     threadpoolctl.threadpool_limits(1, "blas")
+    # A thread that has read a file would wait the usual 5 ms for the interpreter, at every read.
+    sys.setswitchinterval(2e-4)
+    # What was imported stays, so the collector need not walk it again.
+    gc.freeze()
     if not getattr(jax.config, "jax_compilation_cache_dir", None):
         with contextlib.suppress(OSError):
             folder = cache_folder() / "kernels"

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-import scipy.linalg
 
 from .interpolate import Interpolate
 from .noise import AbstractNoise, DenseNoise, DiagonalNoise
@@ -60,8 +59,10 @@ def stack_observations(observations: Sequence[Observation]) -> Observation:
     if not any(map(_is_correlated, used)):
         noise = DiagonalNoise(std=stack([_std(o) for o in observations], np.ones(width)))
     else:
+        from scipy.linalg import block_diag
+
         padded = [(_covariance(o), np.eye(width - o.values.size)) for o in observations]
-        noise = DenseNoise(np.array([scipy.linalg.block_diag(*pair) for pair in padded]))
+        noise = DenseNoise(np.array([block_diag(*pair) for pair in padded]))
     locations = largest.locations
     if locations is not None:
         locations = stack([o.locations for o in observations], np.asarray(locations))
