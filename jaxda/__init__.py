@@ -10,6 +10,14 @@ from .covariance.estimators import (
     RaoBlackwellLedoitWolf,
 )
 from .covariance.fit import Fit
+from .covariance.learned import CovarianceNetwork
+from .covariance.online import (
+    CorrelationTarget,
+    DisplacementTarget,
+    RecentTarget,
+    ShiftedTarget,
+    SumTarget,
+)
 from .covariance.replacement import replace_failed
 from .covariance.shrunk import ShrunkCovariance
 from .covariance.targets import AbstractTarget, DiagonalTarget, IdentityTarget, LowRankTarget
@@ -21,16 +29,22 @@ from .experiments.filter_settings import FilterSettings
 from .filters.base import AbstractFilter
 from .filters.denkf import DEnKF
 from .filters.dual import DualEnKF
+from .filters.eakf import EAKF
 from .filters.enkf import EnKF
+from .filters.enoi import EnOI
 from .filters.ensrf import EnSRF
 from .filters.etkf import ETKF
 from .filters.finite_size import FiniteSizeEnKF
 from .filters.full_space import FullSpaceEnKF
+from .filters.learned import LearnedEnKF
 from .filters.letkf import LETKF
 from .filters.local_denkf import LocalDEnKF
 from .filters.local_shrinkage import LocalShrinkageEnKF
+from .filters.particle import ParticleFilter
+from .filters.rank_histogram import RankHistogramFilter
 from .filters.reduced_space import ReducedSpaceEnKF
 from .filters.results import Analysis, Update
+from .filters.var3d import Var3D
 from .foundation.ensemble import CentredEnsemble
 from .foundation.status import AssimilationError, Cause, Status
 from .inflation.adaptive import AdaptiveInflation
@@ -40,8 +54,10 @@ from .linalg.lowrank import ShermanMorrison, Woodbury
 from .localization.geometry import AbstractGeometry, Grid, Line, Points, Ring, Sphere
 from .localization.localization import Localization
 from .localization.tapers import AbstractTaper, GaspariCohn, Gaussian
+from .models.augmented import AugmentedModel
 from .models.calling import HostModel
 from .models.flatten import FlatModel
+from .models.kuramoto import KuramotoSivashinsky
 from .models.lorenz import Lorenz63, Lorenz96
 from .models.qg import QG
 from .models.stepping import AbstractStepper
@@ -51,9 +67,13 @@ from .observations.noise import AbstractNoise, BlockNoise, DenseNoise, DiagonalN
 from .observations.observation import Observation
 from .observations.operators import AbstractOperator, Linear, PerCycle, Select
 from .observations.stacking import stack_observations
+from .smoothers.calibration import Calibration, calibrate
+from .smoothers.iterative import IterativeEnKS
+from .smoothers.var4d import Var4D
 from .tuning.descent import Tuning, tune
 
 __all__ = [
+    "EAKF",
     "ETKF",
     "FILTERS",
     "LETKF",
@@ -72,15 +92,21 @@ __all__ = [
     "AdaptiveInflation",
     "Analysis",
     "AssimilationError",
+    "AugmentedModel",
     "BlockNoise",
+    "Calibration",
     "Cause",
     "CentredEnsemble",
+    "CorrelationTarget",
+    "CovarianceNetwork",
     "DEnKF",
     "DenseNoise",
     "DiagonalNoise",
     "DiagonalTarget",
+    "DisplacementTarget",
     "DualEnKF",
     "EnKF",
+    "EnOI",
     "EnSRF",
     "Evidence",
     "FilterSettings",
@@ -96,6 +122,9 @@ __all__ = [
     "IdentityTarget",
     "Innovation",
     "Interpolate",
+    "IterativeEnKS",
+    "KuramotoSivashinsky",
+    "LearnedEnKF",
     "LedoitWolf",
     "Line",
     "Linear",
@@ -107,24 +136,32 @@ __all__ = [
     "LowRankTarget",
     "Observation",
     "OracleApproximating",
+    "ParticleFilter",
     "PerCycle",
     "Points",
+    "RankHistogramFilter",
     "RaoBlackwellLedoitWolf",
+    "RecentTarget",
     "ReducedSpaceEnKF",
     "Ring",
     "Save",
     "Select",
     "ShermanMorrison",
+    "ShiftedTarget",
     "ShrunkCovariance",
     "Solution",
     "Sphere",
     "Status",
+    "SumTarget",
     "Tuning",
     "Update",
+    "Var3D",
+    "Var4D",
     "Woodbury",
     "__version__",
     "assimilate",
     "batch",
+    "calibrate",
     "experiments",
     "replace_failed",
     "scores",

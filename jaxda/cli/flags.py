@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from ..experiments import NAMES
 from ..experiments.filter_names import FILTERS
 from ..experiments.filter_settings import FilterSettings
 from ..foundation.names import choose
@@ -27,7 +28,9 @@ class FilterFlags(Flags):
         shrinkage: A fixed weight of the target, from 0 to 1.
         synthetic: Number of synthetic members.
         estimator: Estimate the shrinkage with this.
-        target: What the covariance is shrunk toward.
+        target: What the covariance is shrunk toward, or a static one: identity, diagonal,
+            snapshots, climatology, shifted, displacement, recent, correlation or online; or
+            several joined by +.
         target_radius: A radius of its own for the snapshot target.
         local_scaling: How far the snapshot target's variance follows the ensemble's, from 0 to 1.
         rank: Components of the snapshot target that are kept.
@@ -37,13 +40,24 @@ class FilterFlags(Flags):
         patch: Points that share one analysis of a local filter.
         rtps: Relax the spread toward the forecast's by this weight.
         rtpp: Relax the anomalies toward the forecast's by this weight.
+        scale: Multiplies the static covariance of enoi, var3d and var4d.
+        lag: Cycles in the window of ienks and var4d.
+        iterations: Of ienks and var4d.
+        jitter: Size of the noise that pf adds to copies.
+        resample_below: pf resamples when the effective size falls below this fraction.
+        mixture: Weights of the target's parts, such as 0.5,0.3,0.2.
+        shift: Of the shifted target, in grid points.
+        decay: Of the recent target's weights.
+        correlation_radius: Of the correlation target.
+        reach: Nodes that a learned filter sees on each side of an observation.
+        spacing: Grid points from one of those to the next.
     """
 
     radius: float | None = None
     shrinkage: float | None = None
     synthetic: int | None = None
     estimator: Literal["rblw", "lw", "oas"] | None = None
-    target: Literal["identity", "diagonal", "snapshots"] | None = None
+    target: str | None = None
     target_radius: float | None = None
     local_scaling: float | None = None
     rank: int | None = None
@@ -53,6 +67,25 @@ class FilterFlags(Flags):
     patch: int | None = None
     rtps: float | None = None
     rtpp: float | None = None
+    scale: float | None = None
+    lag: int | None = None
+    iterations: int | None = None
+    jitter: float | None = None
+    resample_below: float | None = None
+    mixture: str | None = None
+    shift: float | None = None
+    decay: float | None = None
+    correlation_radius: float | None = None
+    reach: int | None = None
+    spacing: int | None = None
+
+    def given(self) -> dict[str, Any]:
+        if self.mixture is None:
+            return super().given()
+        try:
+            return super().given() | {"mixture": tuple(map(float, self.mixture.split(",")))}
+        except ValueError:
+            raise ValueError(f"--mixture takes numbers with commas, not {self.mixture!r}.") from None
 
 
 @Parameter(name="*", group="Experiment settings")
@@ -69,7 +102,7 @@ class ExperimentFlags(Flags):
         inflation: Multiplies the analysis anomalies.
         adaptive_inflation: Learn an inflation for each point from the departures.
         stepper: Discretization of a QG model.
-        precision: Of the ensemble; float64 by default.
+        precision: Of the ensemble; float64 by default, but on a TPU.
         replace_failed: Draw a synthetic member for one that blows up, and go on.
     """
 
@@ -92,7 +125,7 @@ FilterName = Annotated[
 ExperimentName = Annotated[
     str,
     Parameter(
-        help="qg33, qg65, qg129, ocean, lorenz96 or lorenz63; or your FILE.py or module:name."
+        help=f"One of {', '.join(NAMES)}; or your FILE.py or module:name."
     ),
 ]
 Json = Annotated[

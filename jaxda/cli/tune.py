@@ -3,15 +3,18 @@
 import dataclasses
 import time
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
+from cyclopts import Parameter
 
 from .. import experiments
 from ..experiments import Experiment, Settings
 from ..experiments.experiment import keys
-from ..experiments.filter_settings import FilterSettings
+from ..experiments.filter_settings import FilterSettings, takes
+from ..experiments.network_text import as_text
 from ..experiments.runner import worthwhile
+from ..filters.learned import LearnedEnKF
 from ..formats.output import require_writable
 from ..io import save_filter
 from ..localization.prepared import is_small
@@ -31,6 +34,8 @@ from .flags import (
 )
 from .user import find_experiment
 
+_TRAINING = {"steps": 2000, "window": 8, "batch": 16}
+
 
 def tune(
     experiment: ExperimentName,
@@ -43,7 +48,8 @@ def tune(
     steps: int | None = None,
     window: int | None = None,
     max_radius: float | None = None,
-    use_truth: bool = False,
+    batch: int | None = None,
+    use_truth: Annotated[bool | None, Parameter(negative="--no-use-truth")] = None,
     out: Path | None = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -56,7 +62,9 @@ def tune(
         window: Cycles in each step.
         max_radius: The largest radius to try; no limit on a small problem, else 1.5 times the
             larger of the start and the experiment's own radius.
-        use_truth: Minimise the error against the truth, not the misfit to the observations.
+        use_truth: Minimise the error against the truth, not the misfit to the observations. It
+            is the default for a learned filter, where there is a truth.
+        batch: Windows in each step.
         out: Store the tuned filter in this JSON file, for --filter.
     """
     if out:
@@ -73,16 +81,25 @@ def tune(
             raise ValueError(
                 f"Unknown leaf {min(unknown)!r}; choose from {', '.join(DEFAULT_LEAVES)}."
             )
-        problem = chosen.build_problem(start)
+        learns = takes(start.filter.name, "network")
+        schedule = _TRAINING | dict(chosen.training) if learns else dict(chosen.tuning)
+        asked = {"steps": steps, "window": window, "batch": batch}
+        schedule |= {name: count for name, count in asked.items() if count is not None}
+        cycles = schedule.pop("cycles", start.cycles)
+        # A network trains as well in float32, and twice as fast.
+        training = dataclasses.replace(
+            start,
+            cycles=setup.cycles or cycles,
+            precision=setup.precision or ("float32" if learns else start.precision),
+        )
+        problem = chosen.build_problem(training)
+        use_truth = learns and problem.truth is not None if use_truth is None else use_truth
         if use_truth and problem.truth is None:
             raise ValueError(f"--use-truth needs a truth, and {chosen.name} has none.")
         if max_radius is None and not is_small(
             problem.ensemble.shape[1], problem.observations.values.shape[1]
         ):
             max_radius = _room_to_grow(chosen, start)
-        schedule: dict[str, Any] = {**chosen.tuning} | {
-            k: v for k, v in {"steps": steps, "window": window}.items() if v is not None
-        }
         began = time.perf_counter()
         tuning = descent.tune(
             chosen.build_model(start),
@@ -94,12 +111,14 @@ def tune(
             leaves=names,
             truth=problem.truth if use_truth else None,
             progress=lambda done, total: show("tuning", done / total),
-            devices=worthwhile(True, problem.ensemble),
-            **schedule,
+            devices=schedule.get("batch", 1) > 1 or worthwhile(True, problem.ensemble),
+            **schedule,  # pyright: ignore[reportArgumentType]
         )
         seconds = time.perf_counter() - began
-        values = {name: value.tolist() for name, value in tuning.values.items()}
+        values = {name: value.tolist() for name, value in tuning.values.items() if name in DEFAULT_LEAVES}
         tuned: FilterSettings = dataclasses.replace(start.filter, **values)
+        if isinstance(tuning.filter, LearnedEnKF):
+            tuned = dataclasses.replace(tuned, network=as_text(tuning.filter.network))
         if out:
             save_filter(out, tuned, overwrite=overwrite)
 
@@ -135,6 +154,6 @@ def _room_to_grow(experiment: Experiment, start: Settings) -> float | None:
         return None
     usual = experiment.settings(start.filter.name, members=start.members).filter
     radii = [
-        radius for f in (start.filter, usual) for radius in (f.radius, f.target_radius) if radius
+        radius for f in (start.filter, usual) for radius in (f.radius, f.target_radius, f.correlation_radius) if radius
     ]
     return 1.5 * max(float(np.max(radius)) for radius in radii)

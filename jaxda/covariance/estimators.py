@@ -15,7 +15,7 @@ from ..foundation.ensemble import CentredEnsemble
 from .fit import Fit, fit_from, sum_over
 from .points import Background, StatePoints
 from .shrunk import ShrunkCovariance
-from .targets import AbstractTarget, IdentityTarget, factors_of
+from .targets import AbstractTarget, IdentityTarget, factors_of, require_target
 
 
 class AbstractEstimator(eqx.Module):
@@ -28,11 +28,7 @@ class AbstractEstimator(eqx.Module):
     target: AbstractTarget = eqx.field(default=IdentityTarget(), kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.target, AbstractTarget):
-            raise ValueError(
-                "The target must be IdentityTarget(), DiagonalTarget(), LowRankTarget(patterns) or "
-                "a subclass of AbstractTarget."
-            )
+        require_target(self.target)
 
     def __call__(self, ensemble: Any) -> ShrunkCovariance:
         """Estimate the covariance of an ensemble (members, state)."""

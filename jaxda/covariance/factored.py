@@ -66,7 +66,7 @@ def solve_factored(
     `distinct` says that each point is observed at most once, with an independent error.
     """
     forecast, members = points.forecast, len(points.forecast.members)
-    scale, coefficients = (members - 1) ** -0.5, factors.coefficients
+    scale, coefficients = (forecast.count - 1) ** -0.5, factors.coefficients
 
     def observe(rows: Array) -> Array:
         return innovation.whiten(innovation.linearised(forecast.mean, rows))

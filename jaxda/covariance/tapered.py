@@ -11,6 +11,7 @@ from ..localization.localization import Localization
 from ..localization.tiles import Tile
 from .diagonal_part import SparseMove
 from .points import AbstractCorrection, StatePoints
+from .targets import Correlated
 
 
 class Side(NamedTuple):
@@ -36,15 +37,22 @@ class TaperedCovariance(eqx.Module):
     target_radius: Array | None = None
     local_scaling: Array | None = None
     floor: Array | None = None  # takes the ratio of variances to 1 where nothing is observed
+    correlated: Correlated | None = None
+
+    def groups(self, rank: int) -> list[tuple[slice, Array | None]]:
+        """The patterns that share a radius."""
+        count, radius = self.correlated or (0, None)
+        both = (slice(0, rank - count), self.target_radius), (slice(rank - count, rank), radius)
+        return [(own, radius) for own, radius in both if own.stop > own.start]
 
     def among(self, first: Side, second: Side) -> Float[Array, "a b"]:
         taper, terms = self.localization.weights(first.places, second.places), []
         if self.sample_weight is not None:
             terms.append(taper * ((self.sample_weight * first.anomalies) @ second.anomalies.T))
         if first.patterns is not None and second.patterns is not None:
-            if self.target_radius is not None:
-                taper = self.localization.weights(first.places, second.places, self.target_radius)
-            terms.append(taper * ((self.target_weight * first.patterns) @ second.patterns.T))
+            for own, radius in self.groups(first.patterns.shape[1]):
+                products = (self.target_weight * first.patterns[:, own]) @ second.patterns[:, own].T
+                terms.append(self.localization.weights(first.places, second.places, radius) * products)
         return functools.reduce(operator.add, terms)
 
     def nearby_variances(self, places: Array, side: Side) -> Float[Array, "a 2"]:
@@ -90,10 +98,13 @@ def _increments(
         terms.append(weight * across(anomalies, (side.places, side.anomalies, weights), None))
     if patterns is not None and covariance.target_weight is not None:
         # Patterns are read tile by tile, to spare a reordered copy of them all.
-        observed = side.places, side.patterns, weights
-        term = covariance.target_weight * across(
-            patterns[tile.rows], observed, covariance.target_radius
+        assert side.patterns is not None
+        rows = patterns[tile.rows]
+        each = (
+            across(rows[..., own], (side.places, side.patterns[:, own], weights), radius)
+            for own, radius in covariance.groups(rows.shape[-1])
         )
+        term = covariance.target_weight * functools.reduce(operator.add, each)
         if side.variances is not None:
             lean = Side(side.places, side.variances, None, side.variances)
             sums = tile.sum(lambda near: covariance.nearby_variances(tile.nodes, near), lean)

@@ -1,36 +1,97 @@
 """What a sample covariance is shrunk toward: T in B = (1 − γ) P + γ μ T, with μ = tr P / tr T."""
 
 import abc
-from typing import Any, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from ..foundation.arrays import (
     LAYOUT,
+    Values,
     as_array,
     as_float,
     as_optional_float,
     full_precision,
     is_traced,
     require_count,
+    safe_sqrt,
 )
 from ..foundation.ensemble import CentredEnsemble
 from ..linalg.factorize import eigh
 
 
+class Correlated(NamedTuple):
+    """So many of the last patterns are standard deviations, under a taper of this radius."""
+
+    patterns: int
+    radius: Array
+
+
 class AbstractTarget(eqx.Module):
-    """A covariance to shrink toward. A subclass defines `factors`; its overall size is ignored."""
+    """A covariance to shrink toward. A subclass defines `factors`.
+
+    Shrinkage ignores its overall size. `EnOI` and the variational methods take it as it is.
+    """
 
     @abc.abstractmethod
     def factors(self, ensemble: CentredEnsemble) -> Array:
         """T's diagonal, one number or (state,); or patterns aⱼ (rank, state), for T = Σ aⱼaⱼᵀ."""
 
+    def _correlated(self) -> Correlated | None:
+        return None
 
-def factors_of(target: AbstractTarget, ensemble: CentredEnsemble) -> Array:
+    def _reads_spread(self) -> bool:
+        return False
+
+    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> dict[str, Array]:
+        return {}
+
+    def _recalling(
+        self, ensemble: CentredEnsemble, memory: dict[str, Array]
+    ) -> tuple["AbstractTarget", dict[str, Array]]:
+        return self, {}
+
+
+def require_target(target: object) -> None:
+    if not isinstance(target, AbstractTarget):
+        raise ValueError(
+            "The target must be IdentityTarget(), DiagonalTarget(), LowRankTarget(patterns) or "
+            "another subclass of AbstractTarget."
+        )
+
+
+def correlated_part(target: AbstractTarget | None) -> Correlated | None:
+    return None if target is None else target._correlated()
+
+
+def reads_spread(target: AbstractTarget) -> bool:
+    """Whether it would be 0 for one member."""
+    return target._reads_spread()
+
+
+def can_draw(target: AbstractTarget) -> bool:
+    """Whether it is a covariance with no taper and no memory."""
+    return not target._correlated() and not target._start((2, 1), float)
+
+
+def target_memory(target: AbstractTarget, shape: tuple[int, ...], dtype: DTypeLike) -> dict:
+    return target._start(shape, dtype)
+
+
+def recalling(
+    target: AbstractTarget, ensemble: CentredEnsemble, memory: dict[str, Array]
+) -> tuple[AbstractTarget, dict[str, Array]]:
+    """The target for this cycle, and its entries of the memory for the next."""
+    return target._recalling(ensemble, memory)
+
+
+def factors_of(target: AbstractTarget, ensemble: CentredEnsemble, tapered: bool = False) -> Array:
+    if target._correlated() and not tapered:
+        raise ValueError("A correlation target needs a radius, and the filter enkf-ls or enoi.")
     factors = as_float(target.factors(ensemble)).astype(ensemble.mean.dtype)
     if factors.ndim > 2:
         raise ValueError(f"A target's factors must have at most 2 axes, but have {factors.ndim}.")
@@ -72,7 +133,7 @@ class DiagonalTarget(AbstractTarget):
     groups: Array | None
     _group_count: int = eqx.field(static=True)
 
-    def __init__(self, *, variance: Any = None, groups: Any = None) -> None:
+    def __init__(self, *, variance: Values | None = None, groups: Values | None = None) -> None:
         if variance is not None and groups is not None:
             raise ValueError("DiagonalTarget takes `variance` or `groups`, not both.")
         self.variance = as_optional_float(variance)
@@ -95,24 +156,28 @@ class DiagonalTarget(AbstractTarget):
             variance = (sums / counts)[self.groups]
         return variance
 
+    def _reads_spread(self) -> bool:
+        return self.variance is None
+
 
 @final
 class LowRankTarget(AbstractTarget):
-    """T = Σ aⱼaⱼᵀ over patterns aⱼ that errors are expected to take. Its overall size is ignored.
+    """T = Σ aⱼaⱼᵀ over patterns aⱼ that errors are expected to take.
 
     Args:
         patterns: (rank, state).
     """
 
     _modes: Float[Array, "state rank"]
+    _is_climatology: bool = eqx.field(static=True)
 
-    def __init__(self, patterns: Any) -> None:
-        patterns = _finite_rows("patterns", patterns, 1)
+    def __init__(self, patterns: Values) -> None:
+        patterns, self._is_climatology = _finite_rows("patterns", patterns, 1), False
         # Stored by point, since local analyses read all patterns at a few points.
         self._modes = patterns.T
 
     @classmethod
-    def from_snapshots(cls, snapshots: Any, *, rank: int | None = None) -> "LowRankTarget":
+    def from_snapshots(cls, snapshots: Values, *, rank: int | None = None) -> "LowRankTarget":
         """From the differences of consecutive snapshots (snapshots, state) of a free model run.
 
         Differences hold the fast, small features in which forecasts err. The snapshots' own
@@ -120,10 +185,19 @@ class LowRankTarget(AbstractTarget):
         components of the differences are kept; the cost of an analysis is in proportion.
         """
         differences = jnp.diff(_finite_rows("snapshots", snapshots, 2), axis=0)
-        if rank is None:
-            return cls(differences)
-        require_count("rank", rank, 1)
-        return cls(_leading_components(differences, rank))
+        return cls(_leading_components(differences * len(differences) ** -0.5, rank))
+
+    @classmethod
+    def from_climatology(cls, snapshots: Values, *, rank: int | None = None) -> "LowRankTarget":
+        """The covariance of the snapshots (snapshots, state) themselves, as `EnOI` usually has.
+
+        With `rank`, only so many leading principal components are kept.
+        """
+        rows = _finite_rows("snapshots", snapshots, 2)
+        rank = rows.shape[1] if rank is None and len(rows) > rows.shape[1] else rank
+        target = cls(_leading_components((rows - rows.mean(0)) * (len(rows) - 1) ** -0.5, rank))
+        object.__setattr__(target, "_is_climatology", True)
+        return target
 
     def factors(self, ensemble: CentredEnsemble) -> Array:
         return self._modes.T
@@ -134,12 +208,22 @@ class LowRankTarget(AbstractTarget):
         return self._modes.shape[1]
 
 
+def is_climatology(target: LowRankTarget) -> bool:
+    return target._is_climatology
+
+
 @full_precision
-def _leading_components(rows: Array, rank: int) -> Array:
-    return eigh(rows @ rows.T)[1][:, -rank:].T @ rows
+def _leading_components(rows: Array, rank: int | None) -> Array:
+    if rank is None:
+        return rows
+    require_count("rank", rank, 1)
+    if len(rows) <= rows.shape[1]:
+        return eigh(rows @ rows.T)[1][:, -rank:].T @ rows
+    values, vectors = eigh(rows.T @ rows)
+    return (vectors * safe_sqrt(values)).T[-rank:]
 
 
-def _finite_rows(name: str, value: Any, least: int) -> Array:
+def _finite_rows(name: str, value: Values, least: int) -> Array:
     rows = as_float(value)
     if rows.ndim != 2 or len(rows) < least:
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf
-from ..covariance.targets import DiagonalTarget
+from ..covariance.targets import DiagonalTarget, can_draw
 from ..filters.base import AbstractFilter, as_memory, fewest_members, warn_of_likelihood
 from ..foundation.arrays import (
     Values,
@@ -19,10 +19,12 @@ from ..foundation.arrays import (
 )
 from ..foundation.devices import Devices, as_mesh
 from ..foundation.status import raise_on_failure
+from ..models.augmented import AugmentedModel
 from ..models.calling import Model, needs_key
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, require_observation
 from ..smoothers.base import AbstractWindowMethod
+from .parameters import require_estimable, state_of
 from .progress import Progress, print_progress
 from .scan import Carry, Options, Schedule, check_run, scan_cycles
 from .solution import Save, Solution
@@ -92,6 +94,8 @@ def assimilate(
             f"{type(filter).__name__} has its own `lag`, and takes the model as exact: it cannot "
             "have model noise, a random model or replaced members."
         )
+    if isinstance(model, AugmentedModel):
+        require_estimable(filter)
     require_observation(observations, 2)
     model, filter, observations, save = floats_as_arrays(
         (model, filter, observations, save or Save())
@@ -100,12 +104,12 @@ def assimilate(
     times = as_times(times, len(observations.values))
     schedule = Schedule(times, as_float(t0), jnp.asarray(first_cycle, jnp.int32))
 
-    status = check_run(filter, ensemble, observations, schedule, model_noise)
+    status = check_run(filter, state_of(model, ensemble), observations, schedule, model_noise)
     if throw and not is_traced(status):
         raise_on_failure(status, None)
     options = Options(
         save=save,
-        replacement=_replacement(filter) if replace_failed else None,
+        replacement=_replacement(model, filter) if replace_failed else None,
         model_noise=model_noise,
         lag=lag,
         likelihood=likelihood,
@@ -135,5 +139,9 @@ def as_times(times: Values, cycles: int) -> Array:
     return converted
 
 
-def _replacement(filter: AbstractFilter) -> AbstractEstimator:
-    return getattr(filter, "estimator", RaoBlackwellLedoitWolf(target=DiagonalTarget()))
+def _replacement(model: Model, filter: AbstractFilter) -> AbstractEstimator:
+    """The filter's own estimator, if that can draw a whole member from the others alone."""
+    own = getattr(filter, "estimator", None)
+    if own is None or isinstance(model, AugmentedModel) or not can_draw(own.target):
+        return RaoBlackwellLedoitWolf(target=DiagonalTarget())
+    return own

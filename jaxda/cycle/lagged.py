@@ -20,7 +20,8 @@ def smoothed(
 ) -> tuple[Analysis, Float[Array, "lag state"]]:
     """The analysis with itself in its memory, and the earlier means, oldest first."""
     earlier = analysis.memory["lagged"]
-    if smooth is None or analysis.ensemble.shape != earlier.shape[1:]:
+    is_weighted = "log_weights" in analysis.memory
+    if smooth is None or is_weighted or analysis.ensemble.shape != earlier.shape[1:]:
         raise ValueError(
             "`lag` needs a Kalman-type filter that keeps no synthetic members; a filter of your "
             "own gives it Update(..., smooth=...)."

@@ -26,11 +26,12 @@ from ..foundation.devices import map_in_batches, split_last_axis
 from ..foundation.random import require_key
 from ..foundation.status import Cause, Status, fail_where, first_of, in_cycle
 from ..inflation.base import Memory
+from ..models.augmented import AugmentedModel
 from ..models.calling import Model
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, check_observation
 from ..smoothers.base import AbstractWindowMethod
-from . import lagged
+from . import lagged, parameters
 from .forecast import advance, check_model_noise, with_model_noise
 from .progress import Progress, report
 from .solution import Save, Solution
@@ -119,16 +120,20 @@ def scan_cycles(
         forecast = advance(model, ensemble, start, end, mesh, stream(cycle, _MODEL_STREAM))
         if options.model_noise is None:
             return forecast
-        noise = options.model_noise.at(cycle)
-        return jnp.where(
-            end > start, with_model_noise(forecast, noise, stream(cycle, _NOISE_STREAM)), forecast
-        )
+        state, noise = parameters.state_of(model, forecast), options.model_noise.at(cycle)
+        noisy = with_model_noise(state, noise, stream(cycle, _NOISE_STREAM))
+        return forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
 
     def analyse(forecast: Array, memory: Memory, cycle: Array) -> tuple[Analysis, Array | None]:
         inputs = Inputs(observations.at(cycle), stream(cycle), memory)
         if isinstance(filter, AbstractWindowMethod):
-            return filter.cycle(in_window, forecast, inputs[0], times[cycle], inputs.key, memory)
-        analysis, smooth = run_analysis(filter, forecast, inputs, mesh, options.likelihood)
+            moment = inputs.observation, times[cycle], inputs.key
+            return filter.cycle(in_window, forecast, moment, memory, options.likelihood)
+        how = mesh, options.likelihood
+        if isinstance(model, AugmentedModel):
+            analysis, smooth = parameters.analyse_jointly(model, filter, forecast, inputs, how)
+        else:
+            analysis, smooth = run_analysis(filter, forecast, inputs, *how)
         return lagged.smoothed(analysis, smooth) if options.lag else (analysis, None)
 
     @functools.partial(
@@ -172,7 +177,7 @@ def scan_cycles(
         return (Carry(split_last_axis(ensemble, mesh), memory, status), earlier), record
 
     ensemble, lag = split_last_axis(first.ensemble, mesh), options.lag
-    fresh = starting_memory(filter, ensemble, t0.astype(times.dtype)) | lagged.begin(ensemble, lag)
+    fresh = starting_memory(model, filter, ensemble, t0.astype(times.dtype)) | lagged.begin(ensemble, lag)
     lag = filter.lag if isinstance(filter, AbstractWindowMethod) else lag
     start = Carry(ensemble, resumed(fresh, first.memory), first.status)
     no_means = jnp.zeros((lag, ensemble.shape[1]), ensemble.dtype) if lag else None
@@ -186,10 +191,11 @@ def scan_cycles(
     return Solution(ensemble=last.ensemble, memory=last.memory, status=last.status, **record)
 
 
-def starting_memory(filter: AbstractFilter, ensemble: Array, t0: Array) -> Memory:
+def starting_memory(model: Model, filter: AbstractFilter, ensemble: Array, t0: Array) -> Memory:
     if isinstance(filter, AbstractWindowMethod):
         return filter.begin(ensemble, t0)
-    return first_memory(filter, ensemble)
+    own = first_memory(filter, parameters.state_of(model, ensemble))
+    return own | parameters.begin(model, ensemble)
 
 
 def _refreshed(analysis: Array, forecast: Array, observed: Array) -> Array:

@@ -6,7 +6,16 @@ from collections.abc import Callable
 from ..cycle.problem import Problem
 from ..foundation.names import choose
 from .experiment import Experiment, Settings
-from .lorenz import lorenz63, lorenz96
+from .kuramoto import kuramoto
+from .lorenz import (
+    lorenz63,
+    lorenz63_anderson,
+    lorenz96,
+    lorenz96_every_4,
+    lorenz96_every_12,
+    lorenz96_spantini,
+    lorenz96_sparse,
+)
 from .ocean import ocean, ocean_model_error
 from .paper import paper
 from .problem import twin
@@ -21,6 +30,12 @@ _NAMED: dict[str, Callable[[], Experiment]] = {
     "ocean-model-error": ocean_model_error,
     "lorenz96": lorenz96,
     "lorenz63": lorenz63,
+    "lorenz63-anderson": lorenz63_anderson,
+    "lorenz96-every-4": lorenz96_every_4,
+    "lorenz96-every-12": lorenz96_every_12,
+    "lorenz96-spantini": lorenz96_spantini,
+    "lorenz96-sparse": lorenz96_sparse,
+    "kuramoto": kuramoto,
 }
 NAMES = tuple(_NAMED)
 

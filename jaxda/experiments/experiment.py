@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from ..cycle.problem import Problem
 from ..filters.base import AbstractFilter
-from ..foundation.arrays import cast, require_count
+from ..foundation.arrays import cast, require_count, usual_precision
 from ..foundation.memory import require_memory
 from ..foundation.names import choose
 from ..localization.geometry import AbstractGeometry
 from ..models.calling import Model
 from ..models.qg import QG
 from .filter_settings import FilterSettings, Radius, takes
+from .target_names import needs_snapshots
 
 _FILTER_KEYS = {field.name for field in dataclasses.fields(FilterSettings)} - {"name"}
 
@@ -50,7 +51,7 @@ class Settings:
     replace_failed: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, least in ("members", 2), ("cycles", 1), ("seed", 0):
+        for name, least in ("members", fewest(self.filter.name)), ("cycles", 1), ("seed", 0):
             require_count(name, getattr(self, name), least)
         if self.seed >= 2**31:
             raise ValueError(f"`seed` must be below 2³¹, but is {self.seed}.")
@@ -86,14 +87,15 @@ class Experiment:
         defaults: values for `Settings` and `FilterSettings` fields, whatever the filter. Only an
             experiment with an `observed` or a `background_error` here takes those settings.
         filters: for a filter's name, its own defaults, or a function from the number of members
-            to them.
+            to them. A name and a target, as "enkf-ls online", hold those for that target.
         compared: the filters that `compare` shows unless told otherwise.
         burn_in: cycles left out of `rmse` and `spread`; half the run if that is no longer.
         geometry: where the state's entries are, for localized filters.
-        snapshots: a function that gives (snapshots, state), for the target "snapshots".
+        snapshots: a function that gives (snapshots, state), for the targets made of them.
         shape: of the state as a field, for plots.
         points: how many points `rmse` divides by, if not the state's size.
         tuning: default `steps` and `window` for `jaxda tune`.
+        training: the same for a learned filter, with its `batch` and the `cycles` to train on.
     """
 
     model: Model
@@ -108,6 +110,7 @@ class Experiment:
     shape: tuple[int, ...] | None = None
     points: int | None = None
     tuning: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    training: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
     def settings(self, filter: str | FilterSettings | None = None, **changes: Any) -> Settings:
         """The defaults for a filter, with `changes` to any field of `Settings` or `FilterSettings`.
@@ -123,15 +126,15 @@ class Experiment:
         filter = filter or self.defaults.get("filter", "etkf")
         name = filter.name if isinstance(filter, FilterSettings) else str(filter)
         values: dict[str, Any] = {"experiment": self.name, "members": 20, "cycles": 100}
-        values["precision"] = jax.numpy.result_type(float).name
+        values["precision"] = usual_precision()
         if isinstance(self.problem, Problem):
             values |= {"members": len(self.problem.ensemble), "cycles": len(self.problem.times)}
         values |= {
             k: v for k, v in self.defaults.items() if k not in _FILTER_KEYS or takes(name, k)
         }
-        own: Any = self.filters.get(name, {})
+        own = self.filters.get(f"{name} {changes.get('target')}", self.filters.get(name, {}))
         members = changes.get("members", values["members"])
-        require_count("members", members, 2)
+        require_count("members", members, fewest(name))
         values |= own if isinstance(own, Mapping) else own(members)
         if isinstance(filter, FilterSettings):
             values = {k: v for k, v in values.items() if k not in _FILTER_KEYS} | filter.given()
@@ -149,7 +152,8 @@ class Experiment:
         self, settings: Settings, *, max_radius: Radius | None = None
     ) -> AbstractFilter:
         """The filter, on this experiment's geometry and snapshots."""
-        wanted = settings.filter.target == "snapshots" and self.snapshots
+        usual = "climatology" if takes(settings.filter.name, "scale") else None
+        wanted = needs_snapshots(settings.filter.target or usual) and self.snapshots
         return settings.filter.build(
             self.geometry, wanted() if wanted else None, max_radius=max_radius
         )
@@ -173,6 +177,10 @@ class Experiment:
         data = problem.ensemble[:members], problem.observations, problem.truth
         ensemble, observations, truth = cast(data, settings.precision)
         return Problem(ensemble, observations, problem.times, truth)
+
+
+def fewest(filter: str) -> int:
+    return 1 if takes(filter, "scale") else 2
 
 
 def keys(settings: Settings) -> tuple[PRNGKeyArray, PRNGKeyArray]:

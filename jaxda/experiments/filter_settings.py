@@ -4,34 +4,39 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..covariance.estimators import (
+    AbstractEstimator,
     FixedShrinkage,
     LedoitWolf,
     OracleApproximating,
     RaoBlackwellLedoitWolf,
 )
-from ..covariance.targets import DiagonalTarget, IdentityTarget, LowRankTarget
+from ..covariance.targets import AbstractTarget
 from ..filters.base import AbstractFilter
+from ..filters.seam import target_of
+from ..foundation.arrays import Values
 from ..foundation.names import choose
 from ..inflation.adaptive import AdaptiveInflation
 from ..inflation.base import Chain, FixedInflation
 from ..inflation.relaxation import RTPP, RTPS
 from ..linalg.lowrank import ShermanMorrison, Woodbury
 from ..localization.geometry import AbstractGeometry
+from ..localization.lattice import lattice_of
 from ..localization.localization import Localization
 from ..localization.tapers import GaspariCohn, Gaussian
 from .filter_names import FILTERS
+from .network_text import as_text, build_network
+from .target_names import OWN_SETTINGS, build_target, target_settings, weighted_parts
 
 Radius = float | tuple[float, ...]
 
 _ESTIMATORS = {"rblw": RaoBlackwellLedoitWolf, "lw": LedoitWolf, "oas": OracleApproximating}
-_TARGETS = {"identity": IdentityTarget, "diagonal": DiagonalTarget, "snapshots": LowRankTarget}
 _SOLVERS = {"woodbury": Woodbury, "sherman-morrison": ShermanMorrison}
 _TAPERS = {"gaspari-cohn": GaspariCohn, "gaussian": Gaussian}
 SCHEMES = {"rtpp": RTPP, "rtps": RTPS, "adaptive_inflation": AdaptiveInflation}
@@ -40,17 +45,18 @@ _PARTS = {
     "radius": "localization",
     "taper": "localization",
     "shrinkage": "estimator",
-    "target": "estimator",
-    "rank": "estimator",
+    **dict.fromkeys(("mixture", *OWN_SETTINGS), "target"),
+    **dict.fromkeys(("reach", "spacing"), "network"),
     **dict.fromkeys(SCHEMES, "inflation"),
 }
-_PLAIN = "inflation", "target_radius", "local_scaling", "synthetic", "keep", "rotate", "patch"
+_PLAIN = "inflation", "target_radius", "local_scaling", "synthetic", "keep", "rotate", "patch", "scale", "lag", "iterations", "jitter", "resample_below"
+_SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture"
 
 
 def takes(filter: str, setting: str) -> bool:
     """Whether the named filter has a use for this setting."""
     fields = {field.name for field in dataclasses.fields(choose("filter", filter, FILTERS))}
-    return _PARTS.get(setting, setting) in fields
+    return _PARTS.get(setting, setting) in (fields | {"target"} if "estimator" in fields else fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +70,8 @@ class FilterSettings:
         shrinkage: a fixed γ, in place of an estimator.
         synthetic: how many synthetic members.
         estimator: "rblw", "lw" or "oas".
-        target: "identity", "diagonal" or "snapshots".
+        target: "identity", "diagonal", "snapshots", "climatology", "shifted", "displacement",
+            "recent", "correlation" or "online"; or several joined by "+".
         target_radius: the snapshot target's own radius.
         local_scaling: how far the snapshot target's variance follows the ensemble's.
         rank: how many components of the snapshot target are kept.
@@ -76,6 +83,18 @@ class FilterSettings:
         rtps: the weight of `RTPS`.
         rtpp: the weight of `RTPP`.
         adaptive_inflation: whether to use `AdaptiveInflation()`.
+        scale: the factor on a static covariance.
+        lag: cycles in the window of an iterative smoother or 4D-Var.
+        iterations: likewise, how many.
+        jitter: of the particle filter.
+        resample_below: likewise.
+        mixture: the weights of a target's parts.
+        shift: of the target "shifted".
+        decay: of the target "recent".
+        correlation_radius: of the target "correlation".
+        reach: of a learned filter's network.
+        spacing: likewise.
+        network: its weights, as `of` encodes them.
     """
 
     name: str
@@ -98,11 +117,22 @@ class FilterSettings:
     rtpp: float | None = None
     adaptive_inflation: bool | None = None
     scale: float | None = None
+    lag: int | None = None
+    iterations: int | None = None
+    jitter: float | None = None
+    resample_below: float | None = None
+    mixture: tuple[float, ...] | None = None
+    shift: float | None = None
+    decay: float | None = None
+    correlation_radius: Radius | None = None
+    reach: int | None = None
+    spacing: int | None = None
+    network: str | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)
         for setting, value in self.given().items():
-            if isinstance(value, list) and setting.endswith("radius"):
+            if isinstance(value, list) and setting in _SEQUENCES:
                 value = tuple(value)
                 object.__setattr__(self, setting, value)
             if not _has_its_type(setting, value):
@@ -115,17 +145,21 @@ class FilterSettings:
         if self.shrinkage is not None and self.estimator is not None:
             raise ValueError("Give a fixed shrinkage or an estimator of it, not both.")
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, PyTree]:
         """The settings that are not None, without the name."""
         return {k: v for k, v in vars(self).items() if v is not None and k != "name"}
 
-    def changed(self, **changes: Any) -> "FilterSettings":
+    def changed(self, **changes: PyTree) -> "FilterSettings":
         """A copy with these changes, less the settings that they would clash with."""
-        displaced: dict[str, Any] = {}
+        displaced: dict[str, PyTree] = {}
         if "estimator" in changes or "shrinkage" in changes:
             displaced |= {"estimator": None, "shrinkage": None}
-        if changes.get("target", "snapshots") != "snapshots":
-            displaced |= dict.fromkeys(("target_radius", "local_scaling", "rank"))
+        if changes.get("target", self.target) != self.target:
+            parts = weighted_parts(changes["target"]).keys()
+            displaced |= {k: None for k, readers in OWN_SETTINGS.items() if not readers & parts}
+            displaced["mixture"] = None
+            if parts & {"identity", "diagonal"}:
+                displaced |= dict.fromkeys(("target_radius", "local_scaling"))
         if any(changes.get(name) for name in SCHEMES):
             displaced["inflation"] = None
         return dataclasses.replace(self, **displaced | changes)
@@ -133,7 +167,7 @@ class FilterSettings:
     def build(
         self,
         geometry: AbstractGeometry | None = None,
-        snapshots: Any = None,
+        snapshots: Values | None = None,
         *,
         max_radius: Radius | None = None,
     ) -> AbstractFilter:
@@ -141,7 +175,7 @@ class FilterSettings:
 
         Args:
             geometry: needed if there is a radius.
-            snapshots: (snapshots, state), needed for the target "snapshots".
+            snapshots: (snapshots, state), for the targets "snapshots" and "climatology".
             max_radius: see `Localization`.
         """
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
@@ -155,7 +189,13 @@ class FilterSettings:
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
         if takes(self.name, "estimator"):
-            arguments["estimator"] = self._estimator(snapshots)
+            arguments["estimator"] = self._estimator(build_target(self.given(), geometry, snapshots))
+        elif takes(self.name, "target"):
+            static = {"target": "climatology"} | self.given()
+            arguments["target"] = build_target(static, geometry, snapshots)
+        if takes(self.name, "network"):
+            axes = len(lattice_of(geometry, "A learned filter").shape)
+            arguments["network"] = build_network(self.network, axes, self.reach, self.spacing)
         if self.radius is not None:
             if geometry is None:
                 raise ValueError("A radius needs coordinates, and there is no geometry here.")
@@ -180,9 +220,11 @@ class FilterSettings:
         if estimator is not None:
             values["shrinkage"] = _plain(getattr(estimator, "weight", None))
             values["estimator"] = _name_of(estimator, _ESTIMATORS)
-            values["target"] = _name_of(estimator.target, _TARGETS)
-            if isinstance(estimator.target, LowRankTarget):
-                values["rank"] = estimator.target.rank
+        if (target := target_of(filter)) is not None:
+            values |= {name: _plain(value) for name, value in target_settings(target).items()}
+        if (network := getattr(filter, "network", None)) is not None:
+            values |= {"reach": network.reach, "spacing": network.spacing}
+            values["network"] = as_text(network)
         name = _name_of(filter, FILTERS)
         lost = [
             field.name
@@ -192,35 +234,23 @@ class FilterSettings:
         ]
         if localization is not None and (localization.varies or values["taper"] is None):
             lost.append("radius for each point, or own taper")
-        named = values.get("target") and (values["estimator"] or type(estimator) is FixedShrinkage)
-        if estimator is not None and not named:
+        if estimator is not None and not (values["estimator"] or type(estimator) is FixedShrinkage):
             lost.append("own estimator or target")
-        if values.get("target") == "diagonal" and not eqx.tree_equal(
-            getattr(estimator, "target", None), DiagonalTarget()
-        ):
-            lost.append("target's variances or groups")
         if name is None or lost:
             what = " or ".join(lost) or f"class, {type(filter).__name__}"
             raise ValueError(f"Plain settings cannot hold this filter's {what}.")
         return cls(name, **values)
 
-    def _estimator(self, snapshots: Any) -> Any:
-        kind: Any = choose("target", self.target or "identity", _TARGETS)
-        if kind is LowRankTarget:
-            if snapshots is None:
-                raise ValueError('The target "snapshots" needs snapshots, and there are none here.')
-            target = LowRankTarget.from_snapshots(snapshots, rank=self.rank)
-        elif self.rank is not None:
-            raise ValueError('A rank is for the target "snapshots".')
-        else:
-            target = kind()
+    def _estimator(self, target: AbstractTarget) -> AbstractEstimator:
+        if takes(self.name, "network") and (self.estimator, self.target) == (None, None):
+            return FixedShrinkage(self.shrinkage or 0.0, target=target)
         if self.shrinkage is not None:
             return FixedShrinkage(self.shrinkage, target=target)
         return choose("estimator", self.estimator or "rblw", _ESTIMATORS)(target=target)
 
 
-def _inflation_settings(filter: AbstractFilter) -> dict[str, Any]:
-    values: dict[str, Any] = {"inflation": None}
+def _inflation_settings(filter: AbstractFilter) -> dict[str, PyTree]:
+    values: dict[str, PyTree] = {"inflation": None}
     order = [*SCHEMES, "inflation"]
     for part in Chain(filter.inflation).parts:
         name = _name_of(part, SCHEMES | {"inflation": FixedInflation})
@@ -233,12 +263,12 @@ def _inflation_settings(filter: AbstractFilter) -> dict[str, Any]:
     return values
 
 
-def _has_its_type(setting: str, value: Any) -> bool:
-    if setting in ("estimator", "target", "taper", "solver"):
+def _has_its_type(setting: str, value: PyTree) -> bool:
+    if setting in ("estimator", "target", "taper", "solver", "network"):
         return isinstance(value, str)
     if setting in ("rotate", "adaptive_inflation"):
         return isinstance(value, bool)
-    items = value if isinstance(value, tuple) and setting.endswith("radius") else (value,)
+    items = value if isinstance(value, tuple) and setting in _SEQUENCES else (value,)
     return all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in items)
 
 
@@ -247,10 +277,10 @@ def needs_radius(filter: str) -> bool:
     return any(f.name == "localization" and f.default is dataclasses.MISSING for f in fields)
 
 
-def _name_of(part: Any, known: Mapping[str, type]) -> str | None:
+def _name_of(part: PyTree, known: Mapping[str, type]) -> str | None:
     return next((name for name, kind in known.items() if type(part) is kind), None)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> PyTree:
     value = np.asarray(value).tolist()
     return tuple(value) if isinstance(value, list) else value

@@ -1,43 +1,17 @@
-"""The two Lorenz experiments, set up as in DAPPER, with its published rmse beside the settings."""
+"""The Lorenz experiments, set up as in DAPPER, with its published rmse beside the settings."""
 
-import functools
+import dataclasses
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
 
-from ..cycle.problem import Problem
-from ..foundation.random import normal
 from ..localization.geometry import Line, Ring
 from ..models.lorenz import Lorenz63, Lorenz96
-from ..observations.noise import DiagonalNoise
-from ..observations.operators import Select
-from .experiment import Experiment, Settings
-from .problem import twin
+from .experiment import Experiment
+from .simple import Setup
 
-
-def random_network(key: PRNGKeyArray, size: int, settings: Settings) -> Select:
-    count = max(1, round(size * (settings.observed or 1)))
-    return Select(jnp.sort(jax.random.permutation(key, size)[:count]))
-
-
-def _problem(
-    origin: Array, steps: int, variance: float, model: Any, settings: Settings, key: PRNGKeyArray
-) -> Problem:
-    start_key, member_key, network_key, noise_key = jax.random.split(key, 4)
-    std = settings.background_error or 0
-    start = origin + std * normal(start_key, origin.shape, origin.dtype)
-    return twin(
-        model,
-        start,
-        start + std * normal(member_key, (settings.members, origin.size), origin.dtype),
-        random_network(network_key, origin.size, settings),
-        DiagonalNoise(variance=variance),
-        times=steps * model.dt * jnp.arange(1, settings.cycles + 1, dtype=float),
-        key=noise_key,
-    )
+_RING = Setup(lambda: jnp.eye(40)[0], 1, 1.0)
+_BUTTERFLY = Setup(lambda: jnp.array([1.509, -1.531, 25.46]), 25, 2.0)
 
 
 def lorenz96() -> Experiment:
@@ -47,7 +21,7 @@ def lorenz96() -> Experiment:
     return Experiment(
         name="lorenz96",
         model=Lorenz96(),
-        problem=functools.partial(_problem, jnp.eye(40)[0], 1, 1.0),
+        problem=_RING,
         defaults={
             "members": 40,
             "cycles": 5000,
@@ -67,10 +41,21 @@ def lorenz96() -> Experiment:
             "letkf": {"members": 7, "inflation": 1.04, "radius": 4.0, "rotate": True},
             "ldenkf": {"members": 7, "inflation": 1.03, "radius": 4.0},
             "enkf-ls": {"members": 7, "inflation": 1.03, "radius": 4.0, "shrinkage": 0.02},
+            # published: 0.23
+            "eakf": {"members": 7, "inflation": 1.07, "radius": 6.0, "rotate": True},
+            "rhf": {"members": 20, "inflation": 1.02, "radius": 6.0, "rotate": True},
+            "pf": {"members": 1000},
+            "enoi": {"members": 1, "scale": 0.02, "radius": 8.0},
+            "var3d": {"members": 1, "scale": 0.02},  # published: 0.41
+            "var4d": {"members": 1, "scale": 0.01, "lag": 4},
+            "ienks": square_root | {"lag": 4},
+            "learned": {"members": 7, "inflation": 1.03, "radius": 4.0},
         },
         compared=("enkf", "etkf", "letkf", "enkf-ls"),
         burn_in=400,
         geometry=Ring(40),
+        snapshots=_RING.snapshots(Lorenz96()),
+        training={"cycles": 50_000},
     )
 
 
@@ -79,7 +64,7 @@ def lorenz63() -> Experiment:
     return Experiment(
         name="lorenz63",
         model=Lorenz63(),
-        problem=functools.partial(_problem, jnp.array([1.509, -1.531, 25.46]), 25, 2.0),
+        problem=_BUTTERFLY,
         defaults={"members": 10, "cycles": 2000, "observed": 1.0, "background_error": math.sqrt(2)},
         filters={
             "enkf": {"members": 100, "inflation": 1.01},  # published: 0.56
@@ -93,8 +78,119 @@ def lorenz63() -> Experiment:
             "letkf": square_root | {"radius": 10.0},
             "ldenkf": {"inflation": 1.02, "radius": 10.0},
             "enkf-ls": {"inflation": 1.02, "radius": 10.0, "shrinkage": 0.02},
+            "eakf": square_root,
+            "rhf": {"members": 50, "rotate": True},
+            "pf": _particles,
+            "enoi": {"members": 1, "scale": 0.1},
+            "var3d": {"members": 1, "scale": 0.1},  # published: 1.04
+            "var4d": {"members": 1, "scale": 0.02},
+            "ienks": square_root | {"iterations": 10},  # published: 0.31
+            "learned": {"inflation": 1.02, "radius": 10.0, "reach": 2},
         },
         compared=("enkf", "etkf", "enkf-du"),
         burn_in=64,
         geometry=Line(3),
+        snapshots=_BUTTERFLY.snapshots(Lorenz63()),
+    )
+
+
+def _particles(members: int) -> dict[str, float]:
+    if members >= 400:
+        return {"jitter": 0.9, "resample_below": 0.2}  # published for 800: 0.28
+    # The experiment's own ten members are too few.
+    return {"members": 100, "jitter": 2.4, "resample_below": 0.3}  # published: 0.38
+
+
+def lorenz63_anderson() -> Experiment:
+    """Anderson (2010): observed every 0.12, with variance 8."""
+    usual = lorenz63()
+    return dataclasses.replace(
+        usual,
+        name="lorenz63-anderson",
+        problem=_BUTTERFLY._replace(steps=12, variance=8.0),
+        defaults={**usual.defaults, "cycles": 4000},
+        filters={
+            **usual.filters,
+            "eakf": {"members": 20, "inflation": 1.01, "rotate": True},  # published: 0.87
+            "rhf": {"members": 50, "inflation": 0.95, "rotate": True},  # published: 0.94
+        },
+        compared=("eakf", "rhf", "pf"),
+        burn_in=200,
+    )
+
+
+def lorenz96_every_4() -> Experiment:
+    """Observed every 4 steps, or 0.2."""
+    usual, square_root = lorenz96(), {"members": 25, "rotate": True}
+    return dataclasses.replace(
+        usual,
+        name="lorenz96-every-4",
+        problem=_RING._replace(steps=4),
+        defaults={**usual.defaults, "cycles": 2000, "filter": "ienks"},
+        filters={
+            "etkf": square_root | {"inflation": 1.15},
+            "letkf": square_root | {"inflation": 1.06, "radius": 8.0},
+            "ienks": square_root | {"inflation": 1.07},
+            "var3d": {"members": 1, "scale": 0.08},
+            # published: 0.37; and 0.46 with lag 1 and scale 0.2
+            "var4d": {"members": 1, "scale": 0.02, "lag": 4, "iterations": 10},
+        },
+        compared=("letkf", "ienks", "var4d"),
+        burn_in=100,
+    )
+
+
+def lorenz96_every_12() -> Experiment:
+    """Observed every 12 steps, or 0.6."""
+    square_root = {"members": 25, "rotate": True}
+    return dataclasses.replace(
+        lorenz96_every_4(),
+        name="lorenz96-every-12",
+        problem=_RING._replace(steps=12),
+        filters={
+            "etkf": square_root | {"inflation": 1.8},
+            "letkf": square_root | {"inflation": 1.15, "radius": 3.0},
+            "ienks": square_root | {"inflation": 1.2, "iterations": 10},  # published: 0.46
+            "var3d": {"members": 1, "scale": 0.5},
+            "var4d": {"members": 1, "scale": 0.05, "iterations": 10},
+        },
+        burn_in=35,
+    )
+
+
+def lorenz96_spantini() -> Experiment:
+    """Spantini and others (2019): every second variable, every 0.4, with variance 0.5."""
+    return dataclasses.replace(
+        lorenz96(),
+        name="lorenz96-spantini",
+        model=Lorenz96(dt=0.02),
+        problem=_RING._replace(steps=20, variance=0.5, every=2),
+        defaults={"filter": "letkf", "members": 40, "cycles": 2000, "background_error": 0.1**0.5},
+        filters={
+            "letkf": {"inflation": 1.1, "radius": 4.0, "patch": 2, "rotate": True},  # published: 1.0
+            "ienks": {"inflation": 1.1, "lag": 2, "iterations": 10, "rotate": True},  # published: 0.52
+        },
+        compared=("letkf", "ienks"),
+        burn_in=100,
+    )
+
+
+def _sparse_local(members: int) -> dict[str, float]:
+    return {"inflation": 1.1, "radius": 1.2} if members < 8 else {"inflation": 1.07, "radius": 2.2}
+
+
+def lorenz96_sparse() -> Experiment:
+    """Bach and others (2025): every fourth variable, every 0.15, with variance 1."""
+    model = Lorenz96(dt=0.03)
+    return dataclasses.replace(
+        lorenz96(),
+        name="lorenz96-sparse",
+        model=model,
+        problem=Setup(lambda: model(jnp.eye(40)[0], 0.0, 30.0), 5, 1.0, 4),
+        defaults={"filter": "letkf", "members": 10, "cycles": 5000, "background_error": 1.0},
+        # Published for 5 and 10 members: a tuned LETKF, 2.64 and 2.02; learned, 1.61 and 1.48.
+        filters=dict.fromkeys(("letkf", "ldenkf", "denkf", "eakf", "learned"), _sparse_local),
+        compared=("letkf", "denkf"),
+        burn_in=100,
+        training={"steps": 6000, "batch": 24, "cycles": 200_000},
     )

@@ -95,6 +95,10 @@ def ocean() -> Experiment:
             "enkf-ls": _local_shrinkage,
             "denkf": {"members": 25, "inflation": 1.02, "radius": 12.0},
             "enkf": {"members": 25, "inflation": 1.05, "radius": 9.0},
+            # DAPPER publishes 0.58.
+            "eakf": {"members": 25, "inflation": 1.03, "radius": 10.0},
+            "enoi": {"members": 1, "target": "snapshots", "rank": 150, "radius": 12.0, "scale": 0.1},
+            "learned": _local_shrinkage,
         },
         compared=("letkf", "enkf-ls"),
         burn_in=50,
@@ -103,6 +107,7 @@ def ocean() -> Experiment:
         shape=(_GRID, _GRID),
         points=(_GRID + 2) ** 2,
         tuning={"steps": 40, "window": 10},
+        training={"steps": 300, "window": 4, "batch": 2},
     )
 
 

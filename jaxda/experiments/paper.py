@@ -10,8 +10,8 @@ from ..localization.geometry import Grid
 from ..models.qg import QG
 from ..observations.noise import DiagonalNoise
 from .experiment import Experiment, Settings
-from .lorenz import random_network
 from .problem import twin
+from .simple import random_network
 
 _STEPS_PER_CYCLE = 10
 

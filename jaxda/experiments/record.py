@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cycle.problem import Problem
 from .experiment import Experiment, Settings
+from .network_text import digest
 
 SERIES = "error", "spread", "log_likelihood", "shrinkage", "replaced"
 
@@ -75,7 +76,7 @@ class Run:
             "seconds": self.seconds,
             "compile_seconds": self.compile_seconds,
             "status": self.status,
-            "settings": self.settings.flat(),
+            "settings": {k: digest(v) if k == "network" else v for k, v in self.settings.flat().items()},
         }
 
     @classmethod

@@ -94,7 +94,7 @@ def _require_same_settings(stored: Run, settings: Settings) -> None:
     for name in sorted((old.keys() | new.keys()) - {"cycles"}):
         if old.get(name) != new.get(name):
             raise ValueError(
-                f"The stored run has {name} {old.get(name)}, and cannot go on at {new.get(name)}."
+                f"The stored run has {name} {old.get(name)!s:.40}, and cannot go on at {new.get(name)!s:.40}."
             )
     if stored.cycles_done > settings.cycles:
         raise ValueError(f"The stored run has {stored.cycles_done} cycles, past {settings.cycles}.")
@@ -130,7 +130,7 @@ def _stretches(
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(arrays for arrays, _ in parts))
         fixed = model, filter, stacked, parts[0][1], length, options, devices
         ensembles = np.stack([runs[index].ensemble for index in batch])
-        memories = [runs[index].memory or _first_memory(filter, runs[index]) for index in batch]
+        memories = [runs[index].memory or _first_memory(model, filter, runs[index]) for index in batch]
         carried = ensembles, jax.tree.map(lambda *leaves: np.stack(leaves), *memories)
         began = time.perf_counter()
         kernel = _stretch.lower(np.array(0, np.int32), carried, *fixed).compile()  # pyright: ignore[reportFunctionMemberAccess]
@@ -168,8 +168,8 @@ def _extend(run: Run, solution: Solution, seconds: float) -> None:
     run.seconds += seconds
 
 
-def _first_memory(filter: AbstractFilter, run: Run) -> Memory:
-    return starting_memory(filter, jnp.asarray(run.ensemble), jnp.zeros((), run.times.dtype))
+def _first_memory(model: Model, filter: AbstractFilter, run: Run) -> Memory:
+    return starting_memory(model, filter, jnp.asarray(run.ensemble), jnp.zeros((), run.times.dtype))
 
 
 @eqx.filter_jit

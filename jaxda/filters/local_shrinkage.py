@@ -9,7 +9,7 @@ from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf, r
 from ..covariance.points import Background
 from ..covariance.tapered import TaperedCovariance
 from ..covariance.tapered_solve import solve_tapered
-from ..covariance.targets import DiagonalTarget, IdentityTarget
+from ..covariance.targets import DiagonalTarget, IdentityTarget, correlated_part
 from ..foundation.arrays import as_optional_float, require_range
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
@@ -18,21 +18,7 @@ from .localized import AbstractLocalizedFilter, require_localization
 from .seam import Outcome
 
 
-@final
-class LocalShrinkageEnKF(AbstractLocalizedFilter):
-    """A deterministic EnKF whose covariance is shrunk toward a target, then localized.
-
-        B = ρ∘[(1 − γ) P + γμT];  G = B Hᵀ(R + HBHᵀ)⁻¹;  x̄ᵃ = x̄ + G d;  Uᵃ = U − ½ G Y
-
-    Attributes:
-        localization: a `Localization`.
-        estimator: gives γ and holds the target T. Use `FixedShrinkage` to set or tune γ.
-        target_radius: a radius of its own for a `LowRankTarget`.
-        local_scaling: from 0 to 1, how far a `LowRankTarget`'s variance follows the ensemble's from
-            place to place. μ is multiplied by their ratio to this power, each summed over the
-            observations nearby with the weights ρ.
-    """
-
+class AbstractLocalShrinkageFilter(AbstractLocalizedFilter):
     localization: Localization
     estimator: AbstractEstimator = eqx.field(default=RaoBlackwellLedoitWolf(), kw_only=True)
     target_radius: Array | None = eqx.field(default=None, converter=as_optional_float, kw_only=True)
@@ -61,8 +47,25 @@ class LocalShrinkageEnKF(AbstractLocalizedFilter):
             shrunk.target_weight,
             self.target_radius,
             self.local_scaling,
+            correlated=correlated_part(self.estimator.target),
         )
         solved = solve_tapered(
             covariance, background, innovation, half_departures(innovation), shrunk
         )
         return Outcome(*solved, shrunk.shrinkage)
+
+
+@final
+class LocalShrinkageEnKF(AbstractLocalShrinkageFilter):
+    """A deterministic EnKF whose covariance is shrunk toward a target, then localized.
+
+        B = ρ∘[(1 − γ) P + γμT];  G = B Hᵀ(R + HBHᵀ)⁻¹;  x̄ᵃ = x̄ + G d;  Uᵃ = U − ½ G Y
+
+    Attributes:
+        localization: a `Localization`.
+        estimator: gives γ and holds the target T. Use `FixedShrinkage` to set or tune γ.
+        target_radius: a radius of its own for a `LowRankTarget`.
+        local_scaling: from 0 to 1, how far a `LowRankTarget`'s variance follows the ensemble's from
+            place to place. μ is multiplied by their ratio to this power, each summed over the
+            observations nearby with the weights ρ.
+    """

@@ -8,6 +8,7 @@ from ..covariance.local import LocalSolve, LocalTransform
 from ..covariance.points import Background
 from ..covariance.tapered import TaperedCovariance
 from ..covariance.tapered_solve import solve_tapered
+from ..covariance.targets import correlated_part
 from ..foundation.arrays import LAYOUT, require_count
 from ..foundation.status import Cause, Status, fail_where, first_of
 from ..linalg.krylov import Estimate
@@ -15,7 +16,7 @@ from ..localization.localization import Localization
 from ..localization.prepared import PreparedObservation, prepare
 from ..observations.innovation import Innovation
 from ..observations.observation import Observation
-from .seam import AbstractSeamFilter, Outcome
+from .seam import AbstractSeamFilter, Outcome, target_of
 
 
 class AbstractLocalizedFilter(AbstractSeamFilter):
@@ -75,7 +76,8 @@ def tapered_likelihood(
 
 def radii_of(filter: AbstractLocalizedFilter) -> list[Array]:
     radii = getattr(filter.localization, "radius", None), getattr(filter, "target_radius", None)
-    return [radius for radius in radii if radius is not None]
+    correlated = correlated_part(target_of(filter))
+    return [x for x in (*radii, correlated and correlated.radius) if x is not None]
 
 
 def require_localization(localization: object) -> None:

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, DTypeLike, Int, PRNGKeyArray, PyTree
 
 from ..covariance.estimators import AbstractEstimator
 from ..covariance.fit import sum_over
 from ..covariance.points import AbstractCorrection, Background, StatePoints
-from ..covariance.targets import AbstractTarget, factors_of
+from ..covariance.targets import AbstractTarget, factors_of, recalling, target_memory
 from ..foundation.ensemble import CentredEnsemble
 from ..inflation.base import Memory
 from ..linalg.krylov import Estimate
 from ..observations.innovation import Innovation
-from .base import AbstractFilter, first_memory, tables_of
+from .base import AbstractFilter, first_memory, localization_of, tables_of
 from .results import Update
 
 
@@ -55,6 +55,10 @@ class AbstractSeamFilter(AbstractFilter):
     ) -> Update:
         return self._through_seam(forecast, innovation, key, first_memory(self, forecast.members))
 
+    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
+        target = target_of(self)
+        return {} if target is None else target_memory(target, shape, dtype)
+
     def _update(
         self,
         forecast: CentredEnsemble,
@@ -75,7 +79,10 @@ class AbstractSeamFilter(AbstractFilter):
     ) -> Update:
         size, target = forecast.mean.size, target_of(self)
         tiles, network = tables_of(self, innovation.observation)
-        factors = None if target is None else factors_of(target, forecast)
+        factors, remembered = None, None
+        if target is not None:
+            target, remembered = recalling(target, forecast, memory)
+            factors = factors_of(target, forecast, localization_of(self) is not None)
         points = StatePoints(forecast, factors, tiles=tiles)
         points = self.describe(points, jnp.arange(size, dtype=jnp.int32), size, key)
         outcome = self.solve(Background(points, self.sums(points), network, size), innovation, key)
@@ -87,6 +94,7 @@ class AbstractSeamFilter(AbstractFilter):
             outcome.converged,
             likelihood_converged=outcome.likelihood.converged,
             smooth=eqx.Partial(_at_earlier_time, outcome.correction, points),
+            memory=remembered,
         )
 
 

@@ -157,3 +157,8 @@ def round_up(count: int, least: int = 8) -> int:
 def with_zero_row(rows: Array) -> Array:
     """One more row, for the padding of an index table to point at."""
     return jnp.concatenate([rows, jnp.zeros_like(rows[:1])])
+
+
+def usual_precision() -> str:
+    """The widest that is allowed, but on a TPU, which has no float64 of its own."""
+    return "float32" if jax.default_backend() == "tpu" else jnp.result_type(float).name

@@ -45,7 +45,7 @@ def save_run(path: PathLike, run: Run, *, overwrite: bool = False) -> None:
     is_old = not run.memory and in_first_version(run.settings.filter)
     dataset.attrs = (
         stamp("run", 1 if is_old else FORMAT_VERSION)
-        | {"settings": json.dumps(summary["settings"]), "status": run.status}
+        | {"settings": json.dumps(run.settings.flat()), "status": run.status}
         | {name: getattr(run, name) for name in _COUNTS + _SECONDS}
         | {name: summary[name] for name in ("rmse", "error_norm") if summary[name] is not None}
     )

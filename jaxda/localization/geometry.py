@@ -62,26 +62,32 @@ class AbstractGeometry(eqx.Module):
         return jnp.stack(columns, -1)
 
 
+class AbstractRegularGeometry(AbstractGeometry):
+    _shape: tuple[int, ...] = eqx.field(static=True)
+
+
 @final
-class Line(AbstractGeometry):
+class Line(AbstractRegularGeometry):
     """`size` points, one unit apart, from 0."""
 
     def __init__(self, size: int) -> None:
         require_count("size", size, 1)
         self.coordinates, self.periods = as_float(np.arange(size)[:, None]), (None,)
+        self._shape = (size,)
 
 
 @final
-class Ring(AbstractGeometry):
+class Ring(AbstractRegularGeometry):
     """`size` points, one unit apart around a circle."""
 
     def __init__(self, size: int) -> None:
         require_count("size", size, 1)
         self.coordinates, self.periods = as_float(np.arange(size)[:, None]), (float(size),)
+        self._shape = (size,)
 
 
 @final
-class Grid(AbstractGeometry):
+class Grid(AbstractRegularGeometry):
     """A regular grid from 0, flattened with its last axis fastest.
 
     Args:
@@ -99,6 +105,7 @@ class Grid(AbstractGeometry):
     ) -> None:
         steps, joined = np.broadcast_to(spacing, len(shape)), np.broadcast_to(periodic, len(shape))
         self.coordinates = as_float(np.indices(shape).reshape(len(shape), -1).T * steps)
+        self._shape = tuple(int(size) for size in shape)
         lengths = zip(steps * np.array(shape), joined, strict=True)
         self.periods = tuple(float(length) if join else None for length, join in lengths)
 

@@ -47,6 +47,13 @@ class AbstractStepper(eqx.Module):
     def _decode(self, state: Array) -> Array:
         return state
 
+    def _step(self, length: Array, state: Array) -> Array:
+        k1 = self.tendency(state)
+        k2 = self.tendency(state + length / 2 * k1)
+        k3 = self.tendency(state + length / 2 * k2)
+        k4 = self.tendency(state + length * k3)
+        return state + length / 6 * (k1 + 2 * (k2 + k3) + k4)
+
     def __call__(self, state: Values, t0: ArrayLike, t1: ArrayLike) -> Float[Array, " state"]:
         """Advance one flat state from `t0` to `t1`."""
         state = as_float(state)
@@ -71,18 +78,10 @@ def _advance(model: AbstractStepper, state: Array, t0: Array, t1: Array) -> Arra
     return jnp.where(steps > 0, model._decode(end), state + 0 * length)
 
 
-def _rk4(model: AbstractStepper, length: Array, state: Array) -> Array:
-    k1 = model.tendency(state)
-    k2 = model.tendency(state + length / 2 * k1)
-    k3 = model.tendency(state + length / 2 * k2)
-    k4 = model.tendency(state + length * k3)
-    return state + length / 6 * (k1 + 2 * (k2 + k3) + k4)
-
-
 def _repeat(inputs: tuple, structure: AbstractStepper, steps: Array) -> Array:
     coefficients, length, state = inputs
     model = eqx.combine(coefficients, structure)
-    return jax.lax.fori_loop(jnp.int32(0), steps, lambda _, x: _rk4(model, length, x), state)
+    return jax.lax.fori_loop(jnp.int32(0), steps, lambda _, x: model._step(length, x), state)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -110,7 +109,7 @@ def _backward(adjoint: Array, inputs: tuple, structure: AbstractStepper, steps: 
     coefficients, length, start = inputs
 
     def step(coefficients: AbstractStepper, length: Array, state: Array) -> Array:
-        return _rk4(eqx.combine(coefficients, structure), length, state)
+        return eqx.combine(coefficients, structure)._step(length, state)
 
     def undo(done: Array, carry: tuple) -> tuple:
         stack, totals, adjoint = carry

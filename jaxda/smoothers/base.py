@@ -60,12 +60,12 @@ class AbstractWindowMethod(AbstractFilter):
         self,
         advance: Callable[[Members, Array, Array], Members],
         forecast: Members,
-        observation: Observation,
-        time: Array,
-        key: PRNGKeyArray | None,
+        moment: tuple[Observation, Array, PRNGKeyArray | None],
         memory: Memory,
+        likelihood: bool,
     ) -> tuple[Analysis, Float[Array, "lag state"]]:
         """The analysis, and the means at the window's earlier times, oldest first."""
+        observation, time, key = moment
         start, times = (
             CentredEnsemble(memory["window_start"]),
             jnp.append(memory["window_times"], time),
@@ -84,13 +84,13 @@ class AbstractWindowMethod(AbstractFilter):
         states = path(jnp.where(observed, fitted, start.members))
         analysis = Analysis(
             states[-1],
-            jnp.where(observed, update.log_likelihood, zero),
+            jnp.where(observed, update.log_likelihood, zero) if likelihood else zero + jnp.nan,
             zero,
             zero + 1,
             innovation.rejected,
             fail_where(~jnp.isfinite(states[-1]).all(), Cause.ANALYSIS_FAILED),
             innovation.present.sum(dtype=jnp.int32),
-            jnp.array(True),
+            ~(observed & likelihood & jnp.isnan(update.log_likelihood)),
             {"window_start": states[1], "window_times": times[1:]},
         )
         return analysis, jnp.stack([members.mean(0) for members in states[:-1]])

@@ -6,7 +6,7 @@ cycles, and hands its last ensemble to the next.
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -14,24 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..cycle.assimilate import assimilate
+from ..cycle.parameters import state_of
 from ..cycle.problem import Problem
 from ..cycle.progress import Progress, print_progress
 from ..cycle.scan import Schedule, check_run, starting_memory
-from ..cycle.solution import Save
 from ..filters.base import AbstractFilter
 from ..foundation.arrays import Values, as_float, floats_as_arrays, require_count
 from ..foundation.devices import Devices
 from ..foundation.status import AssimilationError, raise_on_failure
-from ..inflation.base import Memory
 from ..localization.prepared import PreparedObservation
 from ..models.calling import Model
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation
-from .leaves import Leaf, find_leaves, read, write
+from .leaves import find_leaves, read, write
+from .streams import Streams, Task, gradient_of, loss_of, spread_out
 
 if TYPE_CHECKING:
     import optax
+
+_LONGEST_HISTORY = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Tuning:
         model: likewise.
         noise: likewise.
         values: the last value of each tuned leaf, by name.
-        history: each leaf's value at every step, by name, (steps, ...).
+        history: each leaf's value at every step, by name, (steps, ...). One that would take over
+            2²⁴ numbers is left out.
         loss: of each step's window, (steps,); NaN where it blew up.
     """
 
@@ -72,6 +74,7 @@ def tune(
     window: int = 30,
     progress: bool | Progress = False,
     devices: Devices = None,
+    batch: int = 1,
 ) -> Tuning:
     """Tune a filter, and if asked the model or the noise, by gradient descent.
 
@@ -90,7 +93,8 @@ def tune(
         t0: as for `assimilate`.
         leaves: names such as "inflation", "radius", "shrinkage", "forcing" or "noise.std". A
             name inside a path, such as "net", selects every leaf below it. By
-            default, the inflation, radii and fixed shrinkage that the filter has.
+            default, the inflation, radii, fixed shrinkage, target settings and network that the
+            filter has.
         bounds: (low, high) for a name, in place of its own range.
         truth: (cycles, state).
         optimizer: any optax optimiser; Adam with clipping and a decaying rate by default. It works
@@ -99,46 +103,46 @@ def tune(
         steps: how many windows.
         window: cycles in each.
         progress: as for `assimilate`, counting steps.
-        devices: as for `assimilate`.
+        devices: as for `assimilate`; a batch is split across them.
+        batch: windows in each step, from so many places of the series. A network needs several.
     """
     import optax
 
     require_count("steps", steps, 1)
     require_count("window", window, 1)
+    require_count("batch", batch, 1)
     model, filter, observations = floats_as_arrays((model, filter, observations))
     problem, t0 = Problem(ensemble, filter.prepare(observations), times, truth), as_float(t0)
-    inputs = problem.ensemble, problem.observations, Schedule(problem.times, t0, jnp.int32(0))
+    inputs = state_of(model, problem.ensemble), problem.observations, Schedule(problem.times, t0, jnp.int32(0))
     raise_on_failure(check_run(filter, *inputs), None)
     parts = {"filter": filter, "model": model, "noise": observations.noise}
     chosen = find_leaves(parts, leaves, bounds or {}, _max_radius(filter, problem, leaves))
     window = min(window, len(problem.times))
-    rate = optax.cosine_decay_schedule(0.12, steps, 0.02)
-    default = optax.chain(optax.clip_by_global_norm(0.1), optax.adam(rate, b1=0.8, b2=0.95))
+    default = _default_optimizer(steps, any("network" in name for name in chosen))
     descend = _descender(optax.with_extra_args_support(optimizer or default))
     report = print_progress if progress is True else progress
 
+    task = Task(chosen, parts, problem, t0, window, devices)
     point = last_good = read(parts, chosen)
     state = (optimizer or default).init(point)
-    first = problem.ensemble, starting_memory(filter, problem.ensemble, t0)
-    members, done, failures, visited, losses = first, 0, 0, [], []
+    first = problem.ensemble, starting_memory(model, filter, problem.ensemble, t0)
+    streams = starts = spread_out(task, point, first, batch, key)
+    beginning = jax.tree.map(lambda x: x[np.zeros(batch, int)], starts)
+    traced = [name for name in chosen if steps * point[name].size <= _LONGEST_HISTORY]
+    failures, visited, losses = 0, [], []
     for step in range(steps):
-        if done + window > len(problem.times):
-            members, done = first, 0
-        place = members, np.array(done, np.int32), t0, jax.random.fold_in(key, step)
-        loss, gradient, after = _window_gradient(
-            point, chosen, parts, problem, *place, window, devices
-        )
-        visited.append(point)
+        streams = streams.where(streams.done + window > len(problem.times), beginning)
+        context = task, streams, jax.random.fold_in(key, step)
+        loss, gradient, each, carried = gradient_of(point, *context)
+        visited.append({name: point[name] for name in traced})
         losses.append(float(loss))
         if np.isfinite(losses[-1]):
-            members, done, failures, last_good = after, done + window, 0, point
-            point, state = descend(
-                point, state, gradient, loss, (chosen, parts, problem, *place, window, devices)
-            )
+            streams, failures, last_good = Streams(carried, streams.done + window), 0, point
+            point, state = descend(point, state, gradient, loss, context)
         else:
-            point, failures = last_good, failures + 1
+            point, failures, lost = last_good, failures + 1, ~np.isfinite(each)
             if failures > 1:
-                members, done = first, 0
+                streams = streams.where(lost | ~lost.any(), starts)
         if report:
             report(step + 1, steps)
     if np.isnan(losses).all():
@@ -146,15 +150,23 @@ def tune(
             "Every window blew up; start from other values, or shorten the window."
         )
 
-    coordinates = jax.tree.map(lambda *each: np.stack(each), *visited, point)
-    path = {
-        name: np.asarray(jnp.clip(leaf.decode(coordinates[name]), leaf.low, leaf.high))
-        for name, leaf in chosen.items()
-    }
-    values = {name: series[-1] for name, series in path.items()}
+    def decoded(coordinates: Mapping[str, Array]) -> dict[str, np.ndarray]:
+        own = {name: chosen[name] for name in chosen if name in coordinates}
+        return {k: np.asarray(jnp.clip(x.decode(coordinates[k]), x.low, x.high)) for k, x in own.items()}
+
+    values, history = decoded(point), decoded(jax.tree.map(lambda *each: np.stack(each), *visited))
     tuned = write(parts, chosen, {name: as_float(value) for name, value in values.items()})
-    history = {name: series[:-1] for name, series in path.items()}
     return Tuning(**tuned, values=values, history=history, loss=np.array(losses))
+
+
+def _default_optimizer(steps: int, has_network: bool) -> "optax.GradientTransformation":
+    import optax
+
+    if has_network:
+        rate = optax.warmup_cosine_decay_schedule(0.002, 0.03, steps // 30, steps + 1, 0.0002)
+        return optax.chain(optax.clip_by_global_norm(0.05), optax.adam(rate, b2=0.99))
+    rate = optax.cosine_decay_schedule(0.12, steps, 0.02)
+    return optax.chain(optax.clip_by_global_norm(0.1), optax.adam(rate, b1=0.8, b2=0.95))
 
 
 def _max_radius(
@@ -173,64 +185,16 @@ def _max_radius(
     return neighbours.max_radius
 
 
-def _window_loss(
-    point: dict[str, Array],
-    chosen: dict[str, Leaf],
-    parts: dict[str, Any],
-    problem: Problem,
-    members: tuple[Array, Memory],
-    done: Array,
-    t0: Array,
-    key: PRNGKeyArray,
-    window: int,
-    devices: Devices,
-) -> tuple[Array, tuple[Array, Memory]]:
-    parts = write(parts, chosen, {name: leaf.decode(point[name]) for name, leaf in chosen.items()})
-    cycles = done + jnp.arange(window)
-    observations = eqx.tree_at(lambda o: o.noise, problem.observations, parts["noise"]).at(cycles)
-    solution = assimilate(
-        parts["model"],
-        parts["filter"],
-        members[0],
-        observations,
-        times=problem.times[cycles],
-        key=key,
-        t0=jnp.where(done > 0, problem.times[done - 1], t0),
-        save=Save(mean=problem.truth is not None),
-        throw=False,
-        devices=devices,
-        memory=members[1],
-        likelihood=problem.truth is None,
-    )
-    carried = solution.ensemble, solution.memory
-    if problem.truth is not None:
-        return jnp.sqrt(((solution.mean - problem.truth[cycles]) ** 2).mean(1)).mean(), carried
-    count = jnp.maximum((~jnp.isnan(observations.values)).sum(), 1)
-    return -solution.log_likelihood.sum() / count, carried
-
-
-@eqx.filter_jit
-def _window_gradient(
-    point: dict[str, Array], *context: PyTree
-) -> tuple[Array, dict[str, Array], tuple[Array, Memory]]:
-    (loss, members), gradient = jax.value_and_grad(_window_loss, has_aux=True)(point, *context)
-    return (
-        jnp.where(jnp.isfinite(loss + sum((x**2).sum() for x in gradient.values())), loss, jnp.nan),
-        gradient,
-        members,
-    )
-
-
 def _descender(optimizer: "optax.GradientTransformationExtraArgs") -> Callable[..., tuple]:
     @eqx.filter_jit
     def descend(point: dict, state: PyTree, gradient: dict, loss: Array, context: tuple) -> tuple:
         def loss_at(trial: dict) -> Array:
-            return _window_loss(trial, *context)[0]
+            return loss_of(trial, *context)[0]
 
         change, state = optimizer.update(
             gradient, state, point, value=loss, grad=gradient, value_fn=loss_at
         )
-        moved: Any = jax.tree.map(lambda x, step: (x + step).astype(x.dtype), point, change)
-        return {name: leaf.project(moved[name]) for name, leaf in context[0].items()}, state
+        moved = jax.tree.map(lambda x, step: (x + step).astype(x.dtype), point, change)
+        return {name: leaf.project(moved[name]) for name, leaf in context[0].chosen.items()}, state
 
     return descend

@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..filters.base import AbstractFilter
 from ..inflation.base import Chain
@@ -22,6 +22,12 @@ DEFAULT_LEAVES = (
     "local_scaling",
     "rtps",
     "rtpp",
+    "scale",
+    "mixture",
+    "shift",
+    "decay",
+    "correlation_radius",
+    "network",
 )
 
 
@@ -37,7 +43,8 @@ _POSITIVE = Range(1e-30, math.inf, 0.0)
 _RANGES = {
     "inflation": Range(1.0, 3.0, 0.98),
     "radius": _POSITIVE,
-    "target_radius": _POSITIVE,
+    **dict.fromkeys(("target_radius", "correlation_radius", "scale", "mixture", "shift"), _POSITIVE),
+    "decay": Range(0.01, 1.0, -1.0),
     # Short of both ends, where the roots of γ and 1 − γ have no derivative.
     "shrinkage": Range(1e-4, 0.999, -0.01),
     "local_scaling": Range(0.0, 1.0, -1.0),
@@ -68,7 +75,7 @@ class Leaf(eqx.Module):
 
 
 def find_leaves(
-    parts: dict[str, Any],
+    parts: dict[str, PyTree],
     names: Sequence[str] | None,
     bounds: Mapping[str, tuple[float, float]],
     max_radius: Array | None,
@@ -96,7 +103,10 @@ def find_leaves(
 
     if names is None:
         names = [
-            name for name in DEFAULT_LEAVES if any(p.startswith("filter.") for p in matches(name))
+            name
+            for name in DEFAULT_LEAVES
+            if any(path.startswith("filter.") for path in matches(name))
+            or any(path.startswith(f"filter.{name}.layers.") for path in paths)
         ]
         paths = {path: found for path, found in paths.items() if path.startswith("filter.")}
     names = [names] if isinstance(names, str) else names
@@ -142,14 +152,14 @@ def _familiar(path: str, filter: AbstractFilter) -> str:
     return path.replace("estimator.weight", "estimator.shrinkage")
 
 
-def read(parts: dict[str, Any], leaves: dict[str, Leaf]) -> dict[str, Array]:
+def read(parts: dict[str, PyTree], leaves: dict[str, Leaf]) -> dict[str, Array]:
     flat = jax.tree.leaves(parts)
     return {name: leaf.encode(flat[leaf.position]) for name, leaf in leaves.items()}
 
 
 def write(
-    parts: dict[str, Any], leaves: dict[str, Leaf], values: Mapping[str, Any]
-) -> dict[str, Any]:
+    parts: dict[str, PyTree], leaves: dict[str, Leaf], values: Mapping[str, PyTree]
+) -> dict[str, PyTree]:
     flat, structure = jax.tree.flatten(parts)
     for name, leaf in leaves.items():
         flat[leaf.position] = values[name]

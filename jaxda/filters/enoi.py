@@ -1,0 +1,49 @@
+"""Ensemble optimal interpolation."""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..covariance.points import Background
+from ..covariance.shrunk import ShrunkCovariance
+from ..covariance.tapered import TaperedCovariance
+from ..covariance.tapered_solve import solve_tapered
+from ..covariance.targets import AbstractTarget, correlated_part
+from ..foundation.arrays import as_float
+from ..localization.localization import Localization
+from ..observations.innovation import Innovation
+from .localized import AbstractLocalizedFilter
+from .seam import Outcome
+from .static import AbstractStaticFilter
+
+
+@final
+class EnOI(AbstractStaticFilter, AbstractLocalizedFilter):
+    """Optimal interpolation with a static covariance (Evensen 2003). One member is enough.
+
+        B = scale × ρ∘T;  x̄ᵃ = x̄ + B Hᵀ(R + HBHᵀ)⁻¹d
+
+    Attributes:
+        target: T, whose size counts here, such as `LowRankTarget.from_climatology(snapshots)`.
+        localization: a `Localization`, or None for a global analysis.
+        scale: a factor on the variance.
+    """
+
+    target: AbstractTarget
+    localization: Localization | None = None
+    scale: Array = eqx.field(default=1.0, converter=as_float)
+
+    def solve(
+        self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
+    ) -> Outcome:
+        forecast, factors = background.points.forecast, background.points.target
+        if self.localization is None or factors is None or factors.ndim < 2:
+            return self._globally(background, innovation)
+        covariance = TaperedCovariance(
+            self.localization, None, self.scale, correlated=correlated_part(self.target)
+        )
+        static = ShrunkCovariance(jnp.ones_like(self.scale), self.scale, forecast, factors)
+        departure = innovation.departure[None]
+        return Outcome(*solve_tapered(covariance, background, innovation, departure, static))
