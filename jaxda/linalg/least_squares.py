@@ -23,12 +23,13 @@ def least_squares(
     residual: Callable[[Vector], Array], start: Vector, iterations: int
 ) -> tuple[Vector, Array]:
     """The minimum, and whether it was reached within so many steps."""
-    leaves, tree = jax.tree.flatten(eqx.filter_closure_convert(residual, start))
+    # What the residual closes over becomes an argument, for the derivative rule to see.
+    traced = jax.make_jaxpr(residual)(start)
+    program, leaves = traced.jaxpr, [jnp.asarray(leaf) for leaf in traced.consts]
 
     def explicit(unknowns: Vector, leaves: Sequence[Array]) -> Array:
-        return tree.unflatten(leaves)(unknowns)
+        return jax.core.eval_jaxpr(program, leaves, unknowns)[0]
 
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
     minimum, converged = _descend(explicit, jax.lax.stop_gradient(leaves), start, iterations)
     return _implicitly(explicit, minimum, leaves), converged
 
