@@ -85,7 +85,9 @@ class FilterFlags(Flags):
         try:
             return super().given() | {"mixture": tuple(map(float, self.mixture.split(",")))}
         except ValueError:
-            raise ValueError(f"--mixture takes numbers with commas, not {self.mixture!r}.") from None
+            raise ValueError(
+                f"--mixture takes numbers with commas, not {self.mixture!r}."
+            ) from None
 
 
 @Parameter(name="*", group="Experiment settings")
@@ -124,9 +126,7 @@ FilterName = Annotated[
 ]
 ExperimentName = Annotated[
     str,
-    Parameter(
-        help=f"One of {', '.join(NAMES)}; or your FILE.py or module:name."
-    ),
+    Parameter(help=f"One of {', '.join(NAMES)}; or your FILE.py or module:name."),
 ]
 Json = Annotated[
     bool, Parameter(help="Print one JSON object, and nothing else, on standard output.")

@@ -115,7 +115,9 @@ def tune(
             **schedule,  # pyright: ignore[reportArgumentType]
         )
         seconds = time.perf_counter() - began
-        values = {name: value.tolist() for name, value in tuning.values.items() if name in DEFAULT_LEAVES}
+        values = {
+            name: value.tolist() for name, value in tuning.values.items() if name in DEFAULT_LEAVES
+        }
         tuned: FilterSettings = dataclasses.replace(start.filter, **values)
         if isinstance(tuning.filter, LearnedEnKF):
             tuned = dataclasses.replace(tuned, network=as_text(tuning.filter.network))
@@ -154,6 +156,9 @@ def _room_to_grow(experiment: Experiment, start: Settings) -> float | None:
         return None
     usual = experiment.settings(start.filter.name, members=start.members).filter
     radii = [
-        radius for f in (start.filter, usual) for radius in (f.radius, f.target_radius, f.correlation_radius) if radius
+        radius
+        for f in (start.filter, usual)
+        for radius in (f.radius, f.target_radius, f.correlation_radius)
+        if radius
     ]
     return 1.5 * max(float(np.max(radius)) for radius in radii)

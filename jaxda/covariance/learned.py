@@ -81,7 +81,9 @@ class CovarianceNetwork(eqx.Module):
 
 def stencil(network: CovarianceNetwork) -> Int[np.ndarray, "points axes"]:
     extent = network.reach * network.spacing
-    return np.indices((2 * extent + 1,) * network.axes, np.int32).reshape(network.axes, -1).T - extent
+    return (
+        np.indices((2 * extent + 1,) * network.axes, np.int32).reshape(network.axes, -1).T - extent
+    )
 
 
 def window(network: CovarianceNetwork) -> Float[np.ndarray, " points"]:

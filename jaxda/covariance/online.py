@@ -98,11 +98,18 @@ class RecentTarget(_AbstractOfSpread):
         return (weights[:, None, None] * self._anomalies).reshape(-1, ensemble.mean.size)
 
     def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
-        return {"recent": jnp.zeros((self.cycles, *shape), dtype), "recent_age": jnp.zeros((), dtype)}
+        return {
+            "recent": jnp.zeros((self.cycles, *shape), dtype),
+            "recent_age": jnp.zeros((), dtype),
+        }
 
-    def _recalling(self, ensemble: CentredEnsemble, memory: Memory) -> tuple[AbstractTarget, Memory]:
+    def _recalling(
+        self, ensemble: CentredEnsemble, memory: Memory
+    ) -> tuple[AbstractTarget, Memory]:
         recent, age = memory["recent"], memory["recent_age"]
-        newer = jnp.where(age == 0, jnp.concatenate([ensemble.anomalies[None], recent[:-1]]), recent)
+        newer = jnp.where(
+            age == 0, jnp.concatenate([ensemble.anomalies[None], recent[:-1]]), recent
+        )
         target = eqx.tree_at(lambda t: t._anomalies, self, newer, is_leaf=lambda x: x is None)
         return target, {"recent": newer, "recent_age": (age + 1) % self.every}
 
@@ -182,8 +189,12 @@ class SumTarget(AbstractTarget):
     def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
         return {k: v for target in self.targets for k, v in target._start(shape, dtype).items()}
 
-    def _recalling(self, ensemble: CentredEnsemble, memory: Memory) -> tuple[AbstractTarget, Memory]:
-        targets, memories = zip(*(t._recalling(ensemble, memory) for t in self.targets), strict=True)
+    def _recalling(
+        self, ensemble: CentredEnsemble, memory: Memory
+    ) -> tuple[AbstractTarget, Memory]:
+        targets, memories = zip(
+            *(t._recalling(ensemble, memory) for t in self.targets), strict=True
+        )
         newer = {name: value for own in memories for name, value in own.items()}
         return eqx.tree_at(lambda t: t.targets, self, targets), newer
 

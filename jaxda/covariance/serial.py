@@ -32,7 +32,9 @@ def _step(update: ScalarUpdate, misses: Array) -> Steps:
     squares = anomalies @ anomalies
     variance = squares / (len(misses) - 1)
     regressor = anomalies * safe_reciprocal(squares)
-    return Steps(regressor, update(misses), misses.mean() ** 2 / (1 + variance), jnp.log1p(variance))
+    return Steps(
+        regressor, update(misses), misses.mean() ** 2 / (1 + variance), jnp.log1p(variance)
+    )
 
 
 def solve_globally(

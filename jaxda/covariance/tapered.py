@@ -52,7 +52,9 @@ class TaperedCovariance(eqx.Module):
         if first.patterns is not None and second.patterns is not None:
             for own, radius in self.groups(first.patterns.shape[1]):
                 products = (self.target_weight * first.patterns[:, own]) @ second.patterns[:, own].T
-                terms.append(self.localization.weights(first.places, second.places, radius) * products)
+                terms.append(
+                    self.localization.weights(first.places, second.places, radius) * products
+                )
         return functools.reduce(operator.add, terms)
 
     def nearby_variances(self, places: Array, side: Side) -> Float[Array, "a 2"]:

@@ -33,7 +33,9 @@ def state_of(model: Model, ensemble: Array) -> Array:
 
 
 def require_estimable(filter: AbstractFilter) -> None:
-    if isinstance(filter, AbstractStaticFilter | AbstractWindowMethod) or getattr(filter, "keep", 0):
+    if isinstance(filter, AbstractStaticFilter | AbstractWindowMethod) or getattr(
+        filter, "keep", 0
+    ):
         raise ValueError(
             f"This {type(filter).__name__} cannot estimate parameters; use an ensemble filter that "
             "keeps no synthetic members, such as ETKF or LETKF."

@@ -177,7 +177,9 @@ def scan_cycles(
         return (Carry(split_last_axis(ensemble, mesh), memory, status), earlier), record
 
     ensemble, lag = split_last_axis(first.ensemble, mesh), options.lag
-    fresh = starting_memory(model, filter, ensemble, t0.astype(times.dtype)) | lagged.begin(ensemble, lag)
+    fresh = starting_memory(model, filter, ensemble, t0.astype(times.dtype)) | lagged.begin(
+        ensemble, lag
+    )
     lag = filter.lag if isinstance(filter, AbstractWindowMethod) else lag
     start = Carry(ensemble, resumed(fresh, first.memory), first.status)
     no_means = jnp.zeros((lag, ensemble.shape[1]), ensemble.dtype) if lag else None

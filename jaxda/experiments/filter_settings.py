@@ -49,14 +49,29 @@ _PARTS = {
     **dict.fromkeys(("reach", "spacing"), "network"),
     **dict.fromkeys(SCHEMES, "inflation"),
 }
-_PLAIN = "inflation", "target_radius", "local_scaling", "synthetic", "keep", "rotate", "patch", "scale", "lag", "iterations", "jitter", "resample_below"
+_PLAIN = (
+    "inflation",
+    "target_radius",
+    "local_scaling",
+    "synthetic",
+    "keep",
+    "rotate",
+    "patch",
+    "scale",
+    "lag",
+    "iterations",
+    "jitter",
+    "resample_below",
+)
 _SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture"
 
 
 def takes(filter: str, setting: str) -> bool:
     """Whether the named filter has a use for this setting."""
     fields = {field.name for field in dataclasses.fields(choose("filter", filter, FILTERS))}
-    return _PARTS.get(setting, setting) in (fields | {"target"} if "estimator" in fields else fields)
+    return _PARTS.get(setting, setting) in (
+        fields | {"target"} if "estimator" in fields else fields
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,7 +204,9 @@ class FilterSettings:
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
         if takes(self.name, "estimator"):
-            arguments["estimator"] = self._estimator(build_target(self.given(), geometry, snapshots))
+            arguments["estimator"] = self._estimator(
+                build_target(self.given(), geometry, snapshots)
+            )
         elif takes(self.name, "target"):
             static = {"target": "climatology"} | self.given()
             arguments["target"] = build_target(static, geometry, snapshots)

@@ -167,8 +167,18 @@ def lorenz96_spantini() -> Experiment:
         problem=_RING._replace(steps=20, variance=0.5, every=2),
         defaults={"filter": "letkf", "members": 40, "cycles": 2000, "background_error": 0.1**0.5},
         filters={
-            "letkf": {"inflation": 1.1, "radius": 4.0, "patch": 2, "rotate": True},  # published: 1.0
-            "ienks": {"inflation": 1.1, "lag": 2, "iterations": 10, "rotate": True},  # published: 0.52
+            "letkf": {
+                "inflation": 1.1,
+                "radius": 4.0,
+                "patch": 2,
+                "rotate": True,
+            },  # published: 1.0
+            "ienks": {
+                "inflation": 1.1,
+                "lag": 2,
+                "iterations": 10,
+                "rotate": True,
+            },  # published: 0.52
         },
         compared=("letkf", "ienks"),
         burn_in=100,

@@ -38,4 +38,6 @@ def build_network(
 
 def digest(text: str) -> str:
     """What stands for the weights where people read the settings."""
-    return f"{len(text) * 3 // 16:,} weights, sha256 {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    return (
+        f"{len(text) * 3 // 16:,} weights, sha256 {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    )

@@ -97,7 +97,13 @@ def ocean() -> Experiment:
             "enkf": {"members": 25, "inflation": 1.05, "radius": 9.0},
             # DAPPER publishes 0.58.
             "eakf": {"members": 25, "inflation": 1.03, "radius": 10.0},
-            "enoi": {"members": 1, "target": "snapshots", "rank": 150, "radius": 12.0, "scale": 0.1},
+            "enoi": {
+                "members": 1,
+                "target": "snapshots",
+                "rank": 150,
+                "radius": 12.0,
+                "scale": 0.1,
+            },
             "learned": _local_shrinkage,
         },
         compared=("letkf", "enkf-ls"),

@@ -76,7 +76,9 @@ class Run:
             "seconds": self.seconds,
             "compile_seconds": self.compile_seconds,
             "status": self.status,
-            "settings": {k: digest(v) if k == "network" else v for k, v in self.settings.flat().items()},
+            "settings": {
+                k: digest(v) if k == "network" else v for k, v in self.settings.flat().items()
+            },
         }
 
     @classmethod

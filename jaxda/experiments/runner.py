@@ -130,7 +130,9 @@ def _stretches(
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(arrays for arrays, _ in parts))
         fixed = model, filter, stacked, parts[0][1], length, options, devices
         ensembles = np.stack([runs[index].ensemble for index in batch])
-        memories = [runs[index].memory or _first_memory(model, filter, runs[index]) for index in batch]
+        memories = [
+            runs[index].memory or _first_memory(model, filter, runs[index]) for index in batch
+        ]
         carried = ensembles, jax.tree.map(lambda *leaves: np.stack(leaves), *memories)
         began = time.perf_counter()
         kernel = _stretch.lower(np.array(0, np.int32), carried, *fixed).compile()  # pyright: ignore[reportFunctionMemberAccess]

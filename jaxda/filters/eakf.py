@@ -19,4 +19,6 @@ class EAKF(AbstractSerialFilter):
 
     def _increments(self, misses: Array) -> Array:
         mean, variance = misses.mean(), misses.var(ddof=1)
-        return (jax.lax.rsqrt(1 + variance) - 1) * (misses - mean) - variance / (1 + variance) * mean
+        return (jax.lax.rsqrt(1 + variance) - 1) * (misses - mean) - variance / (
+            1 + variance
+        ) * mean

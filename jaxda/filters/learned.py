@@ -34,7 +34,9 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
     """
 
     network: CovarianceNetwork
-    estimator: AbstractEstimator = eqx.field(default_factory=lambda: FixedShrinkage(0), kw_only=True)
+    estimator: AbstractEstimator = eqx.field(
+        default_factory=lambda: FixedShrinkage(0), kw_only=True
+    )
 
     def __check_init__(self) -> None:
         axes = len(lattice_of(self.localization.geometry, "A learned filter").shape)
@@ -47,7 +49,11 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
         plain = super().solve(background, innovation, key)
         gain, geometry, points = plain.correction, self.localization.geometry, background.points
         assert isinstance(gain, TaperedGain)
-        forecast, side, used = points.forecast, gain.side, innovation.present.astype(gain.weights.dtype)
+        forecast, side, used = (
+            points.forecast,
+            gain.side,
+            innovation.present.astype(gain.weights.dtype),
+        )
         lattice, centres = lattice_of(geometry, ""), nearest_positions(geometry, side.places)
         cells, size = lattice.flat(centres[:, None] + stencil(self.network)), forecast.mean.size
 
@@ -55,7 +61,11 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
             return jnp.take(field, cells, 0, mode="fill", fill_value=0)
 
         def scattered(values: Array, where: Array = cells) -> Array:
-            return jnp.zeros((size, *values.shape[where.ndim :]), used.dtype).at[where].add(values, mode="drop")
+            return (
+                jnp.zeros((size, *values.shape[where.ndim :]), used.dtype)
+                .at[where]
+                .add(values, mode="drop")
+            )
 
         spread, own_spread = safe_sqrt(forecast.variance()), safe_sqrt((side.anomalies**2).sum(1))
         anomalies = forecast.anomalies.T * (forecast.count - 1) ** -0.5

@@ -63,7 +63,9 @@ class ParticleFilter(AbstractFilter):
         log_weights = memory["log_weights"] - (misses**2).sum(1) / 2
         evidence = jax.nn.logsumexp(log_weights)
         weights = jnp.exp(log_weights - evidence)
-        is_due = (self.resample_below >= 1) | (self.resample_below * count * (weights @ weights) > 1)
+        is_due = (self.resample_below >= 1) | (
+            self.resample_below * count * (weights @ weights) > 1
+        )
 
         def after(stream: int, members: Array) -> Array:
             draw = functools.partial(self._resampled, weights, key, stream)
@@ -84,7 +86,9 @@ class ParticleFilter(AbstractFilter):
         kept = 0.999 * weights + 0.001 / count
         factor = safe_sqrt(kept * safe_reciprocal(1 - kept @ kept))[:, None] * (anomalies - mean)
         factor = root(factor.T @ factor) if size < count else factor
-        noise = normal(jax.random.fold_in(key, stream), (count, len(factor)), members.dtype) @ factor
+        noise = (
+            normal(jax.random.fold_in(key, stream), (count, len(factor)), members.dtype) @ factor
+        )
         is_copy = jnp.append(False, parents[1:] == parents[:-1])[:, None]
         drawn = anomalies[parents] + is_copy * self.jitter * count ** (-1 / (size + 4)) * noise
         return members[0] + (drawn - drawn.mean(0) + mean)
@@ -92,5 +96,7 @@ class ParticleFilter(AbstractFilter):
 
 def _systematic(weights: Float[Array, " members"], key: PRNGKeyArray) -> Int[Array, " members"]:
     count = len(weights)
-    teeth = (jax.random.uniform(key, (), jnp.float32) + jnp.arange(count, dtype=weights.dtype)) / count
+    teeth = (
+        jax.random.uniform(key, (), jnp.float32) + jnp.arange(count, dtype=weights.dtype)
+    ) / count
     return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), teeth), count - 1)

@@ -43,7 +43,9 @@ class AbstractSerialFilter(AbstractLocalizedFilter, AbstractTransformFilter):
         correction: AbstractCorrection
         if self.localization is None or network is None:
             transform, steps = solve_globally(self._increments, anomalies, innovation.departure)
-            correction = Transform(-plus_identity(-transform if turn is None else -turn @ transform))
+            correction = Transform(
+                -plus_identity(-transform if turn is None else -turn @ transform)
+            )
         elif isinstance(innovation.whiten, BlockWhitener):
             raise ValueError(
                 f"A localized {type(self).__name__} needs independent errors, DiagonalNoise; "

@@ -16,13 +16,16 @@ class Lattice(NamedTuple):
     def around(self, rows: Float[Array, "r state"], shift: Array) -> list[Array]:
         """Copies moved forward and back along each axis. An edge's value goes on past it."""
         if rows.shape[1] != math.prod(self.shape):
-            raise ValueError(f"The grid {self.shape} does not fit a state of {rows.shape[1]} values.")
+            raise ValueError(
+                f"The grid {self.shape} does not fit a state of {rows.shape[1]} values."
+            )
         fields, whole, copies = rows.reshape(-1, *self.shape), jnp.floor(shift), []
         for axis, (size, joins) in enumerate(zip(self.shape, self.periodic, strict=True)):
             for sign in 1, -1:
                 steps = (jnp.arange(size) + sign * (whole.astype(int) + i) for i in (0, 1))
                 near, far = (
-                    jnp.take(fields, own, axis + 1, mode="wrap" if joins else "clip") for own in steps
+                    jnp.take(fields, own, axis + 1, mode="wrap" if joins else "clip")
+                    for own in steps
                 )
                 copies.append((near + (shift - whole) * (far - near)).reshape(rows.shape))
         return copies

@@ -222,5 +222,7 @@ def _in_turn(forward: Forward, members: Array, shape: tuple[int, ...]) -> Array:
     if errors:
         warnings.warn(f"{len(errors)} runs raised, the first {errors[0]!r}.", stacklevel=4)
     if odd := [own.shape for own in results if own.shape != shape]:
-        raise ValueError(f"Each run must give {shape[0]} observed values, but gives shape {odd[0]}.")
+        raise ValueError(
+            f"Each run must give {shape[0]} observed values, but gives shape {odd[0]}."
+        )
     return as_float(np.stack(results))

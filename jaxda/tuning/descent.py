@@ -113,7 +113,11 @@ def tune(
     require_count("batch", batch, 1)
     model, filter, observations = floats_as_arrays((model, filter, observations))
     problem, t0 = Problem(ensemble, filter.prepare(observations), times, truth), as_float(t0)
-    inputs = state_of(model, problem.ensemble), problem.observations, Schedule(problem.times, t0, jnp.int32(0))
+    inputs = (
+        state_of(model, problem.ensemble),
+        problem.observations,
+        Schedule(problem.times, t0, jnp.int32(0)),
+    )
     raise_on_failure(check_run(filter, *inputs), None)
     parts = {"filter": filter, "model": model, "noise": observations.noise}
     chosen = find_leaves(parts, leaves, bounds or {}, _max_radius(filter, problem, leaves))
@@ -152,7 +156,9 @@ def tune(
 
     def decoded(coordinates: Mapping[str, Array]) -> dict[str, np.ndarray]:
         own = {name: chosen[name] for name in chosen if name in coordinates}
-        return {k: np.asarray(jnp.clip(x.decode(coordinates[k]), x.low, x.high)) for k, x in own.items()}
+        return {
+            k: np.asarray(jnp.clip(x.decode(coordinates[k]), x.low, x.high)) for k, x in own.items()
+        }
 
     values, history = decoded(point), decoded(jax.tree.map(lambda *each: np.stack(each), *visited))
     tuned = write(parts, chosen, {name: as_float(value) for name, value in values.items()})

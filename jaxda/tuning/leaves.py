@@ -43,7 +43,9 @@ _POSITIVE = Range(1e-30, math.inf, 0.0)
 _RANGES = {
     "inflation": Range(1.0, 3.0, 0.98),
     "radius": _POSITIVE,
-    **dict.fromkeys(("target_radius", "correlation_radius", "scale", "mixture", "shift"), _POSITIVE),
+    **dict.fromkeys(
+        ("target_radius", "correlation_radius", "scale", "mixture", "shift"), _POSITIVE
+    ),
     "decay": Range(0.01, 1.0, -1.0),
     # Short of both ends, where the roots of γ and 1 − γ have no derivative.
     "shrinkage": Range(1e-4, 0.999, -0.01),

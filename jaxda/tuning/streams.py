@@ -46,7 +46,9 @@ class Task(eqx.Module):
     devices: Devices
 
 
-def spread_out(task: Task, point: dict[str, Array], first: Carried, count: int, key: PRNGKeyArray) -> Streams:
+def spread_out(
+    task: Task, point: dict[str, Array], first: Carried, count: int, key: PRNGKeyArray
+) -> Streams:
     """Evenly along the series, as the starting filter leaves them."""
     gap = (len(task.problem.times) - task.window) // count
     if count > 1 and gap < 1:
