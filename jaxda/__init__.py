@@ -13,7 +13,6 @@ from .covariance.fit import Fit
 from .covariance.learned import CovarianceNetwork
 from .covariance.online import (
     CorrelationTarget,
-    DisplacementTarget,
     RecentTarget,
     ShiftedTarget,
     SumTarget,
@@ -103,7 +102,6 @@ __all__ = [
     "DenseNoise",
     "DiagonalNoise",
     "DiagonalTarget",
-    "DisplacementTarget",
     "DualEnKF",
     "EnKF",
     "EnOI",

@@ -13,10 +13,19 @@ KEY = jax.random.key(7)
 KINDS = da.FILTERS | {"guide": guide_filter()}
 
 
+STATIC = "enoi", "var3d", "var4d"
+# Those that `dense.py` has formulas for.
+DENSE = tuple(da.FILTERS)[:11]
+NETWORK = da.CovarianceNetwork(1, reach=2, key=KEY)
+
+
 def make_filter(name, size, radius=np.inf, **arguments):
     kind = KINDS[name]
+    if name in STATIC:
+        return kind(da.IdentityTarget(), **arguments)
     if name in da.FILTERS and needs_radius(name):
-        return kind(da.Localization(da.Line(size), radius), **arguments)
+        parts = da.Localization(da.Line(size), radius), *[NETWORK] * (name == "learned")
+        return kind(*parts, **arguments)
     return kind(**arguments)
 
 

@@ -45,7 +45,7 @@ def surface():
                 lines.add(f"{name}.{member}")
                 if inspect.isroutine(method := getattr(thing, member, None)):
                     lines.update(_arguments(f"{name}.{member}", method))
-    for command in "run", "compare", "tune", "analyse", "plot":
+    for command in "run", "compare", "tune", "analyse", "plot", "inspect", "observe", "calibrate":
         for argument in app[command].assemble_argument_collection(
             default_parameter=app.default_parameter
         ):
@@ -58,7 +58,7 @@ def surface():
 
 # Users receive these, and never build them.
 RETURNED_ONLY = {
-    "Analysis", "CentredEnsemble", "Innovation", "ShrunkCovariance", "Solution", "Status", "Tuning",
+    "Analysis", "Calibration", "CentredEnsemble", "Innovation", "ShrunkCovariance", "Solution", "Status", "Tuning",
     "experiments.Run", "io.DatasetAnalysis",
 }  # fmt: skip
 # Members that the package shares within itself, and does not document.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from support import KEY, assert_close, make_filter, random_ensemble
+from support import DENSE, KEY, assert_close, make_filter, random_ensemble
 
 import jaxda as da
 
@@ -49,9 +49,7 @@ def test_a_batch_split_across_devices():
     assert_close(da.batch(score)(inflations), jax.vmap(score)(inflations))
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in da.FILTERS if name not in ("letkf", "enkf-ls", "ldenkf")]
-)
+@pytest.mark.parametrize("name", [*DENSE[:8], "eakf"])
 def test_no_device_holds_the_whole_ensemble_in_a_global_analysis(name):
     members, size = 6, 3 * 1009
     layout = NamedSharding(
@@ -113,9 +111,10 @@ def test_a_run_and_its_gradient_lower_for_accelerators(name):
 
         def loss(inflation, ensemble):
             filter = make_filter(name, 361, radius=2.0, inflation=inflation)
-            return da.assimilate(
+            solution = da.assimilate(
                 model, filter, ensemble, series, times=[1, 2, 3], key=KEY, throw=False
-            ).log_likelihood.sum()
+            )
+            return solution.log_likelihood.sum() + solution.ensemble.sum()
 
         both = jax.jit(jax.value_and_grad(loss, (0, 1)))
         program = jax.export.export(both, platforms=["cuda", "tpu"])(1.0, ensemble).mlir_module()

@@ -40,6 +40,8 @@ def test_shrinkage_halves_the_error_on_the_papers_flow():
 def test_every_filter_has_settings(name):
     experiment = experiments.named(name)
     for filter, kind in da.FILTERS.items():
+        if name not in ("lorenz63", "lorenz96", "ocean") and filter not in experiment.filters:
+            continue
         settings = experiment.settings(filter).filter
         assert type(settings.build(experiment.geometry, np.eye(3))) is kind
 

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import KEY, KINDS, assert_close, central_difference, make_filter, random_ensemble
+from support import (
+    KEY,
+    KINDS,
+    STATIC,
+    assert_close,
+    central_difference,
+    make_filter,
+    random_ensemble,
+)
 
 import jaxda as da
 
@@ -15,7 +23,9 @@ BASE = np.array([[-1.0], [0.0], [1.0]])
 # The EnKF-N rescales its prior, so the Kalman filter's numbers are not its own.
 RESCALING = ("enkf-n", "enkf-du")
 STOCHASTIC = ("enkf", "enkf-fs", "enkf-rs")
-HALF_GAIN = ("denkf", "enkf-ls", "ldenkf")
+HALF_GAIN = ("denkf", "enkf-ls", "ldenkf", "learned")
+# These assume no Gaussian, so a few members do not give the Kalman filter's numbers.
+NON_GAUSSIAN = ("rhf", "pf")
 MEMBERS, SIZE, INDICES = 5, 6, np.array([0, 2, 3, 5])
 ENSEMBLE, VALUES = random_ensemble(MEMBERS, SIZE), np.array([0.5, 2.0, -1.0, 1.5])
 
@@ -35,6 +45,10 @@ def analyse(name, ensemble=ENSEMBLE, observation=None, **arguments):
     return filter.analyse(ensemble, observation or observe(), key=KEY)
 
 
+GAUSSIAN = pytest.mark.parametrize("name", [name for name in KINDS if name not in NON_GAUSSIAN])
+
+
+@GAUSSIAN
 def test_base_case(name):
     for std, gain in (1.0, 0.5), (2.0, 0.2):
         analysis = analyse(name, BASE, observe([2.0, np.nan], [0, 0], std))
@@ -46,7 +60,7 @@ def test_base_case(name):
         assert_close(analysis.log_likelihood, -(4 / total + np.log(2 * np.pi * total)) / 2)
         if name not in RESCALING + STOCHASTIC:
             variance = (1 - gain / 2) ** 2 if name in HALF_GAIN else 1 - gain
-            assert_close(analysis.ensemble.var(ddof=1), variance)
+            assert_close(analysis.ensemble.var(ddof=1), 1 if name in STATIC else variance)
         assert str(analysis.status) == "ok"
 
 
@@ -71,6 +85,7 @@ def test_nothing_observed_changes_nothing(name, count):
     assert analysis.log_likelihood == 0
 
 
+@GAUSSIAN
 def test_derivative_in_the_variance_though_eigenvalues_repeat(name):
     @jax.jit
     def moments(variance):
@@ -82,17 +97,20 @@ def test_derivative_in_the_variance_though_eigenvalues_repeat(name):
     assert_close(slopes, central_difference(moments, 1.0, 1.0), 1e-7)
     if name not in RESCALING:
         assert_close(slopes[0], -0.5)
-    if name not in RESCALING + STOCHASTIC + HALF_GAIN:
+    if name not in RESCALING + STOCHASTIC + HALF_GAIN + STATIC:
         assert_close(slopes[1], 0.25)
 
 
+@GAUSSIAN
 def test_a_point_observed_twice_is_one_observation_of_the_mean(name):
     twice = analyse(name, observation=observe([1.0, 3.0, 0.5, 1.0], [2, 2, 4, 0]))
     once = analyse(
         name, observation=observe([2.0, np.nan, 0.5, 1.0], [2, 2, 4, 0], [0.5**0.5, 1, 1, 1])
     )
     assert_close(twice.ensemble.mean(0), once.ensemble.mean(0))
-    if name != "enkf":
+    if name in ("eakf", "guide"):
+        assert_close(np.cov(twice.ensemble.T), np.cov(once.ensemble.T))
+    elif name != "enkf":
         assert_close(twice.ensemble, once.ensemble)
 
 
@@ -118,6 +136,7 @@ def test_large_offset_in_float32(name):
     assert abs(single.ensemble - double.ensemble).max() < 0.03
 
 
+@pytest.mark.parametrize("name", [name for name in KINDS if name not in STATIC])
 def test_no_spread(name):
     flat = np.tile(ENSEMBLE[0] / 3, (MEMBERS, 1))
     np.testing.assert_array_equal(analyse(name, flat, inflation=1.1).ensemble, flat)
@@ -150,7 +169,7 @@ def test_bad_observations_are_named(name, change, message):
 
 def test_bad_ensembles_are_refused(name):
     filter = make_filter(name, SIZE)
-    for ensemble in ENSEMBLE.T, ENSEMBLE[:1], ENSEMBLE[0]:
+    for ensemble in ENSEMBLE.T, ENSEMBLE[: 0 if name in STATIC else 1], ENSEMBLE[0]:
         with pytest.raises(ValueError, match=r"\(members, state\)"):
             filter.analyse(ensemble, observe(), key=KEY)
     with pytest.raises(ValueError, match="Member 3 of the ensemble holds NaN"):
@@ -163,6 +182,12 @@ def test_integers_and_lists(name):
     for ensemble in integers, integers.tolist(), jnp.asarray(integers):
         observation = observe([1, 2, 3, 4], INDICES.tolist(), 1)
         assert_close(analyse(name, ensemble, observation).ensemble, expected)
+
+
+def test_a_batch_equals_its_analyses(name):
+    ensembles = np.stack([ENSEMBLE, ENSEMBLE[::-1] / 2])
+    batched = jax.vmap(lambda ensemble: analyse(name, ensemble).ensemble)(ensembles)
+    assert_close(batched, [analyse(name, ensemble).ensemble for ensemble in ensembles], 1e-7)
 
 
 def test_memory_is_linear_in_the_observations(name):
@@ -190,7 +215,10 @@ def test_shifting_and_scaling_the_problem_does_the_same_to_the_analysis(name):
     @given(st.integers(0, 1000), st.floats(-50, 50), st.floats(0.01, 100))
     def check(seed, shift, scale):
         ensemble = random_ensemble(MEMBERS, SIZE, seed)
-        moved = analyse(name, shift + scale * ensemble, observe(shift + scale * VALUES, std=scale))
+        own = {"scale": scale**2} if name in STATIC else {}
+        moved = analyse(
+            name, shift + scale * ensemble, observe(shift + scale * VALUES, std=scale), **own
+        )
         assert_close((moved.ensemble - shift) / scale, analyse(name, ensemble).ensemble, 1e-7)
 
     check()

@@ -8,7 +8,15 @@ import numpy as np
 import optax
 import pytest
 from dense import Dense, gaspari_cohn
-from support import KEY, assert_close, make_filter, make_noise, make_operator, random_ensemble
+from support import (
+    DENSE,
+    KEY,
+    assert_close,
+    make_filter,
+    make_noise,
+    make_operator,
+    random_ensemble,
+)
 
 import jaxda as da
 from jaxda.foundation import blocks
@@ -46,7 +54,7 @@ def cases():
 
     The filters that treat an operator and a noise together meet every pair of them.
     """
-    for number, name in enumerate(da.FILTERS):
+    for number, name in enumerate(DENSE):
         pairs = itertools.product(OPERATORS, NOISES)
         if name not in ("enkf-fs", "enkf-ls"):
             pairs = ((operator, NOISES[(i + number) % 3]) for i, operator in enumerate(OPERATORS))

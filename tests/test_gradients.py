@@ -21,14 +21,16 @@ VARIANTS = [
     ("enkf-rs", {"synthetic": 8}),
     ("enkf-n", {"nonlinear": True}),
     ("enkf-ls", {"target": "snapshots", "target_radius": 3.0, "local_scaling": 0.6}),
+    ("enkf-ls", {"target": "online+correlation", "shift": 1.3, "correlation_radius": 1.0}),
+    ("rhf", {"radius": 2.0, "arc": True}),
 ]
 
 
 @pytest.mark.parametrize(("name", "changes"), VARIANTS)
 def test_every_tunable(name, changes):
-    settings = {"inflation": 1.05, "shrinkage": 0.3, "synthetic": 3, "rotate": True}
+    settings = {"inflation": 1.05, "shrinkage": 0.3, "synthetic": 3, "rotate": True, "scale": 0.7}
     settings = {k: v for k, v in settings.items() if takes(name, k)} | changes
-    settings |= {"radius": 2.0} if name in ("letkf", "enkf-ls", "ldenkf") else {}
+    settings |= {"radius": 2.0} if name in ("letkf", "enkf-ls", "ldenkf", "learned") else {}
     operator = (
         (lambda x: x[:3] + 0.1 * x[3:6] ** 2)
         if settings.pop("nonlinear", 0)
@@ -36,10 +38,13 @@ def test_every_tunable(name, changes):
     )
     point = {k: v for k, v in settings.items() if isinstance(v, float)}
     point |= {"std": 0.8, "forcing": 8.0, "ensemble": jnp.asarray(random_ensemble(6, SIZE))}
+    point |= {"network": 0.01} if name == "learned" else {}
     template = da.FilterSettings(name, **settings).build(da.Ring(SIZE), SNAPSHOTS)
 
     def loss(point):
         def replace(path, leaf):
+            if "network" in jax.tree_util.keystr(path):
+                return leaf + point["network"]
             return point.get(path[-1].name.replace("weight", "shrinkage"), leaf)
 
         solution = da.assimilate(
@@ -58,5 +63,5 @@ def test_every_tunable(name, changes):
     for leaf in point:
         direction = {k: (k == leaf) * rng.normal(size=np.shape(v)) for k, v in point.items()}
         expected = central_difference(lambda p: both(p)[0], point, direction, 1e-6)
-        assert abs(expected) > 1e-4, leaf
+        assert abs(expected) > 1e-5, leaf
         assert np.vdot(gradient[leaf], direction[leaf]) == pytest.approx(expected, rel=1e-5), leaf

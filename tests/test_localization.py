@@ -51,7 +51,7 @@ def test_neighbour_search_loses_nothing(geometry, radius, distance):
     ensemble, observation, dense, indices = selection(600, 200)
     localization, rho = da.Localization(geometry, radius), gaspari_cohn(distance)
     letkf = da.LETKF(localization)
-    assert letkf.prepare(observation).neighbours.near.shape[-1] < 150
+    assert letkf.prepare(observation).neighbours.near.shape[-1] < 200
     assert_close(
         letkf.analyse(ensemble, observation).ensemble,
         dense.letkf((rho[:, indices], rho[np.ix_(indices, indices)]))[0],

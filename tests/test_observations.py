@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from support import KEY, assert_close, random_ensemble
 
 import jaxda as da
-from jaxda.observations.stencils import curvilinear_stencil
+from jaxda.grids.curvilinear import Curvilinear
 
 UNIT = da.DiagonalNoise(std=1.0)
 
@@ -45,7 +45,7 @@ def test_curvilinear_interpolation_recovers_the_position():
     row, column = np.meshgrid(np.arange(12.0), np.arange(15.0), indexing="ij")
     latitude, longitude = 40 + 0.2 * row + 0.05 * column, 178.5 + 0.25 * column - 0.004 * row**2
     lat, lon = np.array([41.0, 42.1, 10.0]), np.array([179.4, -178.9, 179.0])
-    stencil = curvilinear_stencil(latitude, (longitude + 180) % 360 - 180, lat, lon)
+    stencil = Curvilinear(latitude, (longitude + 180) % 360 - 180)(lat, lon)
     assert stencil.inside.tolist() == [True, True, False]
     for field, expected in (latitude, lat), (longitude, lon % 360):
         assert (

@@ -12,6 +12,7 @@ from .._version import __version__
 from ..formats.output import WriteError
 from ..foundation.status import AssimilationError
 from .analyse import analyse
+from .calibrate import calibrate
 from .compare import compare
 from .config import expand
 from .display import printable
@@ -31,7 +32,7 @@ app = App(
     version=__version__,
     default_parameter=Parameter(negative=()),
 )
-for command in run, compare, tune, analyse, inspect, observe, plot:
+for command in run, compare, tune, analyse, inspect, observe, calibrate, plot:
     app.command(command)
 
 

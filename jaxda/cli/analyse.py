@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import jax
 from cyclopts import Parameter
 
 from ..experiments.filter_settings import FilterSettings
@@ -24,7 +23,9 @@ from .file_flags import (
     MachineFlags,
     ObservationFlags,
     Repeated,
+    bounds_of,
     expanded,
+    key_of,
     pairs,
 )
 from .flags import NO_FILTER_FLAGS, FilterFlags, FilterName, Json, Overwrite, find_filter
@@ -80,8 +81,6 @@ def analyse(
         seed: For the stochastic filters. Use a new one for each analysis.
         precision: Of the arithmetic; auto is float32 for a large ensemble that is stored so.
     """
-    if not 0 <= seed < 2**31:
-        raise ValueError(f"The seed must be from 0 to 2³¹ − 1, but is {seed}.")
     if out is None and not cross_validate:
         raise ValueError("Give --out, the file or folder to write.")
     changes, paths, tables = tunables.given(), expanded(ensemble), expanded(observations)
@@ -107,11 +106,11 @@ def analyse(
             inflation=factors or None,
             adaptive_inflation=adaptive_inflation is not None
             and (adaptive_inflation == START or Path(adaptive_inflation)),
-            bounds=pairs("--bounds", bounds, "NAME=LOW:HIGH, such as salt=0:", _ends) or None,
+            bounds=bounds_of(bounds) or None,
             snapshots=snapshots,
             increments=increments,
             likelihood=json if likelihood is None else likelihood,
-            key=jax.random.key(seed),
+            key=key_of(seed),
             precision=precision,
             progress=show,
             **layout.options(),
@@ -139,11 +138,6 @@ def analyse(
 
 def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
-
-
-def _ends(text: str) -> tuple[float | None, float | None]:
-    low, high = (float(end) if end.strip() else None for end in text.split(":"))
-    return low, high
 
 
 def _print_validation(found: dict[str, Any]) -> None:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import jax
 from cyclopts import Parameter
+from jaxtyping import PRNGKeyArray
 
 from .flags import Flags
 
@@ -41,6 +43,20 @@ def pairs(
         except ValueError:
             raise ValueError(f"{flag} takes {form}, not {item!r}.") from None
     return found
+
+
+def bounds_of(items: list[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    def ends(text: str) -> tuple[float | None, float | None]:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+        return low, high
+
+    return pairs("--bounds", items, "NAME=LOW:HIGH, such as salt=0:", ends)
+
+
+def key_of(seed: int) -> PRNGKeyArray:
+    if not 0 <= seed < 2**31:
+        raise ValueError(f"The seed must be from 0 to 2³¹ − 1, but is {seed}.")
+    return jax.random.key(seed)
 
 
 def _number_or_text(text: str) -> float | str:

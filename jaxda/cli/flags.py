@@ -29,12 +29,13 @@ class FilterFlags(Flags):
         synthetic: Number of synthetic members.
         estimator: Estimate the shrinkage with this.
         target: What the covariance is shrunk toward, or a static one: identity, diagonal,
-            snapshots, climatology, shifted, displacement, recent, correlation or online; or
+            snapshots, climatology, shifted, recent, correlation or online; or
             several joined by +.
         target_radius: A radius of its own for the snapshot target.
         local_scaling: How far the snapshot target's variance follows the ensemble's, from 0 to 1.
         rank: Components of the snapshot target that are kept.
         taper: Shape of the localization.
+        arc: Measure distance on a ring by the arc, not the chord.
         solver: For the low-rank system.
         rotate: Rotate the analysis anomalies at random.
         patch: Points that share one analysis of a local filter.
@@ -46,7 +47,7 @@ class FilterFlags(Flags):
         jitter: Size of the noise that pf adds to copies.
         resample_below: pf resamples when the effective size falls below this fraction.
         mixture: Weights of the target's parts, such as 0.5,0.3,0.2.
-        shift: Of the shifted target, in grid points.
+        shift: Of the shifted target, in grid points; or several, such as 2.5,6.
         decay: Of the recent target's weights.
         correlation_radius: Of the correlation target.
         reach: Nodes that a learned filter sees on each side of an observation.
@@ -62,6 +63,7 @@ class FilterFlags(Flags):
     local_scaling: float | None = None
     rank: int | None = None
     taper: Literal["gaspari-cohn", "gaussian"] | None = None
+    arc: Annotated[bool | None, Parameter(negative="--no-arc")] = None
     solver: Literal["woodbury", "sherman-morrison"] | None = None
     rotate: Annotated[bool | None, Parameter(negative="--no-rotate")] = None
     patch: int | None = None
@@ -73,21 +75,22 @@ class FilterFlags(Flags):
     jitter: float | None = None
     resample_below: float | None = None
     mixture: str | None = None
-    shift: float | None = None
+    shift: str | None = None
     decay: float | None = None
     correlation_radius: float | None = None
     reach: int | None = None
     spacing: int | None = None
 
     def given(self) -> dict[str, Any]:
-        if self.mixture is None:
-            return super().given()
-        try:
-            return super().given() | {"mixture": tuple(map(float, self.mixture.split(",")))}
-        except ValueError:
-            raise ValueError(
-                f"--mixture takes numbers with commas, not {self.mixture!r}."
-            ) from None
+        given = super().given()
+        for name in given.keys() & {"mixture", "shift"}:
+            try:
+                given[name] = tuple(map(float, given[name].split(",")))
+            except ValueError:
+                raise ValueError(
+                    f"--{name} takes numbers with commas, not {given[name]!r}."
+                ) from None
+        return given
 
 
 @Parameter(name="*", group="Experiment settings")

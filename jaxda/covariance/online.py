@@ -23,6 +23,7 @@ from ..localization.lattice import Lattice, lattice_of
 from .targets import AbstractTarget, Correlated, factors_of, require_target
 
 Memory = dict[str, Array]
+SHIFTS = 2.5, 6.0
 
 
 class _AbstractOfSpread(AbstractTarget):
@@ -36,37 +37,22 @@ class ShiftedTarget(_AbstractOfSpread):
 
     Args:
         geometry: a `Line`, `Ring` or `Grid`.
-        shift: how far, in grid points; it need not be whole.
+        shift: how far, in grid points, which need not be whole; or several such distances.
     """
 
     shift: Array
     _lattice: Lattice = eqx.field(static=True)
 
-    def __init__(self, geometry: AbstractGeometry, shift: Values = 2.5) -> None:
+    def __init__(self, geometry: AbstractGeometry, shift: Values = SHIFTS) -> None:
         self._lattice, self.shift = lattice_of(geometry, "A shifted target"), as_float(shift)
         require_range("shift", self.shift, 0)
+        if self.shift.ndim > 1 or not self.shift.size:
+            raise ValueError("The shift must be one distance, or a list of them.")
 
     def factors(self, ensemble: CentredEnsemble) -> Array:
-        copies = self._lattice.around(ensemble.anomalies, self.shift)
+        each = (self._lattice.around(ensemble.anomalies, own) for own in self.shift.ravel())
+        copies = [copy for own in each for copy in own]
         return jnp.concatenate(copies) * (len(copies) * (ensemble.count - 1)) ** -0.5
-
-
-@final
-class DisplacementTarget(AbstractTarget):
-    """The slopes of the mean along each axis: the errors of features that are out of place.
-
-    Args:
-        geometry: a `Line`, `Ring` or `Grid`.
-    """
-
-    _lattice: Lattice = eqx.field(static=True)
-
-    def __init__(self, geometry: AbstractGeometry) -> None:
-        self._lattice = lattice_of(geometry, "A displacement target")
-
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        copies = self._lattice.around(ensemble.mean[None], jnp.ones((), ensemble.mean.dtype))
-        return (jnp.concatenate(copies[::2]) - jnp.concatenate(copies[1::2])) / 2
 
 
 @final
@@ -199,6 +185,7 @@ class SumTarget(AbstractTarget):
         return eqx.tree_at(lambda t: t.targets, self, targets), newer
 
 
-def mixed(mixture: Array, traces: Array) -> Array:
+def mixed(mixture: Values, traces: Values) -> Array:
     """What each part's patterns are multiplied by."""
+    mixture, traces = as_float(mixture), as_float(traces)
     return safe_sqrt(mixture / mixture.sum() * traces[0] * safe_reciprocal(traces))

@@ -208,6 +208,22 @@ class LowRankTarget(AbstractTarget):
         return self._modes.shape[1]
 
 
+@final
+class GivenPatterns(AbstractTarget):
+    """Patterns that were made elsewhere, of which the last may be `Correlated`."""
+
+    patterns: Float[Array, "rank state"]
+    count: int = eqx.field(default=0, static=True)
+    correlation_radius: Array | None = None
+
+    def factors(self, ensemble: CentredEnsemble) -> Array:
+        return self.patterns
+
+    def _correlated(self) -> Correlated | None:
+        radius = self.correlation_radius
+        return None if radius is None else Correlated(self.count, radius)
+
+
 def is_climatology(target: LowRankTarget) -> bool:
     return target._is_climatology
 

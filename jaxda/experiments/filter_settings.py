@@ -44,6 +44,7 @@ SCHEMES = {"rtpp": RTPP, "rtps": RTPS, "adaptive_inflation": AdaptiveInflation}
 _PARTS = {
     "radius": "localization",
     "taper": "localization",
+    "arc": "localization",
     "shrinkage": "estimator",
     **dict.fromkeys(("mixture", *OWN_SETTINGS), "target"),
     **dict.fromkeys(("reach", "spacing"), "network"),
@@ -63,7 +64,7 @@ _PLAIN = (
     "jitter",
     "resample_below",
 )
-_SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture"
+_SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture", "shift"
 
 
 def takes(filter: str, setting: str) -> bool:
@@ -85,8 +86,8 @@ class FilterSettings:
         shrinkage: a fixed γ, in place of an estimator.
         synthetic: how many synthetic members.
         estimator: "rblw", "lw" or "oas".
-        target: "identity", "diagonal", "snapshots", "climatology", "shifted", "displacement",
-            "recent", "correlation" or "online"; or several joined by "+".
+        target: "identity", "diagonal", "snapshots", "climatology", "shifted", "recent",
+            "correlation" or "online"; or several joined by "+".
         target_radius: the snapshot target's own radius.
         local_scaling: how far the snapshot target's variance follows the ensemble's.
         rank: how many components of the snapshot target are kept.
@@ -110,6 +111,7 @@ class FilterSettings:
         reach: of a learned filter's network.
         spacing: likewise.
         network: its weights, as `of` encodes them.
+        arc: as for `Localization`.
     """
 
     name: str
@@ -137,12 +139,13 @@ class FilterSettings:
     jitter: float | None = None
     resample_below: float | None = None
     mixture: tuple[float, ...] | None = None
-    shift: float | None = None
+    shift: float | tuple[float, ...] | None = None
     decay: float | None = None
     correlation_radius: Radius | None = None
     reach: int | None = None
     spacing: int | None = None
     network: str | None = dataclasses.field(default=None, repr=False)
+    arc: bool | None = None
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)
@@ -218,9 +221,9 @@ class FilterSettings:
                 raise ValueError("A radius needs coordinates, and there is no geometry here.")
             taper = choose("taper", self.taper or "gaspari-cohn", _TAPERS)()
             arguments["localization"] = Localization(
-                geometry, self.radius, taper=taper, max_radius=max_radius
+                geometry, self.radius, taper=taper, max_radius=max_radius, arc=bool(self.arc)
             )
-        elif self.taper is not None or needs_radius(self.name):
+        elif self.taper is not None or self.arc or needs_radius(self.name):
             raise ValueError(f"{self.name} needs a radius to localize with.")
         return FILTERS[self.name](**arguments)
 
@@ -234,6 +237,7 @@ class FilterSettings:
         if localization is not None:
             values["radius"] = _plain(localization.radius)
             values["taper"] = _name_of(localization.taper, _TAPERS)
+            values["arc"] = localization.arc or None
         if estimator is not None:
             values["shrinkage"] = _plain(getattr(estimator, "weight", None))
             values["estimator"] = _name_of(estimator, _ESTIMATORS)
@@ -283,7 +287,7 @@ def _inflation_settings(filter: AbstractFilter) -> dict[str, PyTree]:
 def _has_its_type(setting: str, value: PyTree) -> bool:
     if setting in ("estimator", "target", "taper", "solver", "network"):
         return isinstance(value, str)
-    if setting in ("rotate", "adaptive_inflation"):
+    if setting in ("rotate", "adaptive_inflation", "arc"):
         return isinstance(value, bool)
     items = value if isinstance(value, tuple) and setting in _SEQUENCES else (value,)
     return all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in items)

@@ -17,9 +17,11 @@ def _origin() -> Array:
 
 
 def _local(members: int) -> dict[str, float]:
+    # The tapers are wider than the ring's diameter. By the chord they never reach 0, and runs are lost.
+    shared = {"patch": 4, "arc": True}
     if members < 10:
-        return {"inflation": 1.06, "radius": 25 / 1.82, "patch": 4}  # published for 6: 0.14
-    return {"inflation": 1.02, "radius": 51 / 1.82, "patch": 4}  # published for 16: 0.11
+        return shared | {"inflation": 1.06, "radius": 25 / 1.82}  # published for 6: 0.14
+    return shared | {"inflation": 1.02, "radius": 51 / 1.82}  # published for 16: 0.11
 
 
 def kuramoto() -> Experiment:

@@ -42,8 +42,8 @@ def lorenz96() -> Experiment:
             "ldenkf": {"members": 7, "inflation": 1.03, "radius": 4.0},
             "enkf-ls": {"members": 7, "inflation": 1.03, "radius": 4.0, "shrinkage": 0.02},
             # published: 0.23
-            "eakf": {"members": 7, "inflation": 1.07, "radius": 6.0, "rotate": True},
-            "rhf": {"members": 20, "inflation": 1.02, "radius": 6.0, "rotate": True},
+            "eakf": {"members": 7, "inflation": 1.07, "radius": 6.0, "rotate": True, "arc": True},
+            "rhf": {"members": 20, "inflation": 1.02, "radius": 6.0, "rotate": True, "arc": True},
             "pf": {"members": 1000},
             "enoi": {"members": 1, "scale": 0.02, "radius": 8.0},
             "var3d": {"members": 1, "scale": 0.02},  # published: 0.41
@@ -112,7 +112,8 @@ def lorenz63_anderson() -> Experiment:
         filters={
             **usual.filters,
             "eakf": {"members": 20, "inflation": 1.01, "rotate": True},  # published: 0.87
-            "rhf": {"members": 50, "inflation": 0.95, "rotate": True},  # published: 0.94
+            # Published: 0.94, for a cruder update that needs a deflation of 0.95.
+            "rhf": {"members": 50, "rotate": True},
         },
         compared=("eakf", "rhf", "pf"),
         burn_in=200,
@@ -167,18 +168,8 @@ def lorenz96_spantini() -> Experiment:
         problem=_RING._replace(steps=20, variance=0.5, every=2),
         defaults={"filter": "letkf", "members": 40, "cycles": 2000, "background_error": 0.1**0.5},
         filters={
-            "letkf": {
-                "inflation": 1.1,
-                "radius": 4.0,
-                "patch": 2,
-                "rotate": True,
-            },  # published: 1.0
-            "ienks": {
-                "inflation": 1.1,
-                "lag": 2,
-                "iterations": 10,
-                "rotate": True,
-            },  # published: 0.52
+            "letkf": {"inflation": 1.1, "radius": 4.0, "patch": 2, "arc": True},  # published: 1.0
+            "ienks": {"inflation": 1.1, "lag": 2, "iterations": 10},  # published: 0.52
         },
         compared=("letkf", "ienks"),
         burn_in=100,

@@ -7,7 +7,6 @@ from jaxtyping import PyTree
 
 from ..covariance.online import (
     CorrelationTarget,
-    DisplacementTarget,
     RecentTarget,
     ShiftedTarget,
     SumTarget,
@@ -29,13 +28,12 @@ TARGETS = {
     "snapshots": LowRankTarget,
     "climatology": LowRankTarget,
     "shifted": ShiftedTarget,
-    "displacement": DisplacementTarget,
     "recent": RecentTarget,
     "correlation": CorrelationTarget,
 }
 OF_SNAPSHOTS = {"snapshots", "climatology"}
 # The parts of "online", with their weights.
-ONLINE = {"shifted": 0.4, "displacement": 0.2, "recent": 0.4}
+ONLINE = {"shifted": 0.7, "recent": 0.3}
 # The parts that read each setting.
 OWN_SETTINGS = {
     "rank": OF_SNAPSHOTS,
@@ -91,7 +89,7 @@ def _part(
         if not own:
             raise ValueError('The target "correlation" needs a correlation radius.')
         return CorrelationTarget(own["correlation_radius"])
-    return TARGETS[name](*[geometry] * (name in ("shifted", "displacement")), **own)
+    return TARGETS[name](*[geometry] * (name == "shifted"), **own)
 
 
 def target_settings(target: AbstractTarget) -> dict[str, PyTree]:
@@ -106,9 +104,7 @@ def target_settings(target: AbstractTarget) -> dict[str, PyTree]:
     own = {key: getattr(target, key) for key, names in OWN_SETTINGS.items() if name in names}
     if isinstance(target, LowRankTarget):
         name = "climatology" if is_climatology(target) else name
-    elif name not in ("shifted", "displacement") and not eqx.tree_equal(
-        target, _part(name, own, None, None)
-    ):
+    elif name != "shifted" and not eqx.tree_equal(target, _part(name, own, None, None)):
         lost = "cycles" if name == "recent" else "variances or groups"
         raise ValueError(f"Plain settings cannot hold this filter's target's {lost}.")
     return {"target": name} | own

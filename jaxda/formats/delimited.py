@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .numbers import could_be_number
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,10 +33,13 @@ class Rows(NamedTuple):
     delimiter: str
 
 
-def read_rows(path: Path, encoding: str | None, header_score: HeaderScore) -> Rows:
-    """The table under the line that is most like a header, as text."""
+def read_rows(path: Path, encoding: str | None, header_score: HeaderScore | None) -> Rows:
+    """The table under the line that is most like a header, as text.
+
+    With no score, the header may hold any names, and is told by the numbers under it.
+    """
     lines = list(io.StringIO(_decode(path.read_bytes(), encoding).rstrip("\x1a"), newline=None))
-    start, delimiter = _find_header(lines, header_score)
+    start, delimiter = _find_header(lines, header_score) if header_score else _find_names(lines)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=False)
     return Rows(
         under_header(((reader.line_num + start, row) for row in reader), delimiter), delimiter
@@ -96,6 +101,31 @@ def _find_header(lines: list[str], header_score: HeaderScore) -> tuple[int, str]
     score, start, delimiter = max(candidates, key=lambda c: c[:2], default=(0, 0, ","))
     if not score:
         raise ValueError(NO_HEADER)
+    return -start, delimiter
+
+
+def _find_names(lines: list[str]) -> tuple[int, str]:
+    candidates = []
+    for mark in _DELIMITERS:
+        rows = [
+            next(csv.reader([line.strip("\n ")], delimiter=mark, skipinitialspace=True), [])
+            for line in lines[:HEADER_WITHIN]
+        ]
+        numeric = [
+            any(could_be_number(cell) and re.search(r"\d", cell) for cell in row) for row in rows
+        ]
+        for i, row in enumerate(rows):
+            under = zip(rows[i + 1 : i + 9], numeric[i + 1 : i + 9], strict=True)
+            is_first = not any(numeric[k] and len(rows[k]) == len(row) > 1 for k in range(i))
+            if (
+                is_first
+                and not numeric[i]
+                and any(has and len(own) == len(row) for own, has in under)
+            ):
+                candidates.append((sum(bool(cell.strip()) for cell in row), -i, mark))
+    score, start, delimiter = max(candidates, key=lambda c: c[:2], default=(0, 0, ","))
+    if not score:
+        raise ValueError("there is no header row of names with numbers under it")
     return -start, delimiter
 
 

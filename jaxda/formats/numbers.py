@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets write them."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 
@@ -55,6 +56,14 @@ def parse_number(cell: str, decimal: str) -> float:
     if grouping in text or not _NUMBER.fullmatch(number):
         raise ValueError(f"{cell!r} is not a number")
     return float(number)
+
+
+def could_be_number(cell: str) -> bool:
+    for mark in ".,":
+        with contextlib.suppress(ValueError):
+            parse_number(cell, mark)
+            return True
+    return False
 
 
 def _other(mark: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..grids import units
 from ..grids.axis import column_key, numbers
-from .numbers import decimal_mark, parse_number
+from .numbers import could_be_number, decimal_mark, parse_number
 
 NUMERIC = {"value", "std", "variance", "lat", "lon", "depth", "level"}
 # These stay text if they do not hold numbers, since a table may use the words otherwise.
@@ -111,7 +111,7 @@ def as_numbers(
         if (name in needed or name in optional) and not pd.api.types.is_numeric_dtype(table[name])
     }
     texts = {
-        n: own for n, own in texts.items() if n in needed or all(map(_could_be_number, set(own)))
+        n: own for n, own in texts.items() if n in needed or all(map(could_be_number, set(own)))
     }
     pairs = ((place(row), cell) for own in texts.values() for row, cell in enumerate(own))
     decimal, table = decimal or decimal_mark(pairs, usual), table.copy(deep=False)
@@ -126,16 +126,6 @@ def as_numbers(
     for name in needed:
         table[name] = table[name].to_numpy(float, na_value=np.nan)
     return table
-
-
-def _could_be_number(cell: str) -> bool:
-    for mark in ".,":
-        try:
-            parse_number(cell, mark)
-        except ValueError:
-            continue
-        return True
-    return False
 
 
 def _take_units(table: pd.DataFrame, stated: dict, numeric: Collection[str]) -> None:

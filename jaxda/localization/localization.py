@@ -1,6 +1,7 @@
 """A geometry, a taper and a radius."""
 
 import functools
+import math
 import operator
 from typing import final
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..foundation.arrays import Values, as_float, is_traced, require_range
+from ..foundation.arrays import Values, as_float, is_traced, require_range, safe_sqrt
 from ..observations.observation import Observation
 from .geometry import AbstractGeometry
 from .tapers import AbstractTaper, GaspariCohn
@@ -30,6 +31,9 @@ class Localization(eqx.Module):
         taper: `GaspariCohn()`, `Gaussian()`, or an `AbstractTaper` of your own.
         max_radius: neighbours are found out to this radius, and a larger one is refused. State it
             to tune, batch or change the radius of a large problem in one compiled kernel.
+        arc: measure along a periodic axis by the arc, as DAPPER does, and not by the chord. A taper
+            that is wide for its ring then still reaches 0. It suits the local and serial filters;
+            in the others, the tapered covariance can be indefinite.
     """
 
     geometry: AbstractGeometry
@@ -38,6 +42,7 @@ class Localization(eqx.Module):
     max_radius: tuple[float, ...] | None = eqx.field(
         default=None, converter=_as_limit, static=True, kw_only=True
     )
+    arc: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.geometry, AbstractGeometry):
@@ -49,6 +54,9 @@ class Localization(eqx.Module):
             raise ValueError(
                 "The taper must be GaspariCohn(), Gaussian() or a subclass of AbstractTaper."
             )
+        is_plain = type(self.geometry).embed is AbstractGeometry.embed
+        if self.arc and not (is_plain and any(self.geometry.periods)):
+            raise ValueError("Distance by the arc is for a Ring, or a grid with a periodic axis.")
         if self.max_radius is not None:
             self._require_shape(np.shape(self.max_radius), each_point=False)
         self.check_radius(self.radius, each_point=True)
@@ -125,6 +133,7 @@ class Localization(eqx.Module):
         """
         columns = len(self.geometry.axes)
         squares = [(first[:, None, i] - second[:, i]) ** 2 for i in range(columns)]
+        squares = self._along_arcs(squares) if self.arc else squares
         if radius is None and self.varies:
             ours, theirs = (jnp.exp(2 * x[:, columns:].T) for x in (first, second))
             if not symmetric:
@@ -140,6 +149,18 @@ class Localization(eqx.Module):
             return self.taper(_total(squares) * (1 / radius.reshape(())) ** 2)
         radii = self.per_column(radius)[0]
         return self.taper(_total([s * (1 / r) ** 2 for s, r in zip(squares, radii, strict=True)]))
+
+    def _along_arcs(self, squares: list[Array]) -> list[Array]:
+        arcs, chords = [], iter(squares)
+        for period in self.geometry.periods:
+            own = next(chords)
+            if not period:
+                arcs.append(own)
+                continue
+            half = safe_sqrt(own + next(chords)) * (math.pi / period)
+            angle = jnp.arctan2(half, safe_sqrt(1 - half**2))
+            arcs += [(angle * (period / math.pi)) ** 2 / 2] * 2
+        return arcs
 
     @property
     def _axis_count(self) -> int:

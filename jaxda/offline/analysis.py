@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from ..experiments.filter_settings import takes
 from ..filters.base import AbstractFilter
 from ..formats.source import Source
 from ..foundation.arrays import cast
@@ -27,7 +28,7 @@ from .observe import Observed, observe
 from .opening import analysis_time, at_time, catalog_of, table_axes
 from .options import Options
 from .outputs import inflation_file
-from .patterns import Snapshots
+from .patterns import open_patterns
 from .rows import Rows, as_rows, matches, read_all
 from .scratch import Results, staged, unstaged
 from .solve import Batch, Solver, at_observations
@@ -102,12 +103,10 @@ class Analysis:
         method, options, fields = self.method, self.options, list(state.fields.values())
         patterns, memory, upright = None, None, None
         if method.settings is not None:
+            self.method = method = method.over(fields)
             self.geometry = method.geometry(fields)
             method.build(self.geometry)
-            if options.snapshots is not None:
-                patterns = Snapshots.open(
-                    options.snapshots, self.catalog, state.fields, method.settings
-                )
+            patterns = open_patterns(method.settings, options.snapshots, self.catalog, state)
             if method.settings.adaptive_inflation:
                 memory = (
                     1.0 if isinstance(options.adaptive_inflation, bool) else self._remembered(state)
@@ -120,7 +119,7 @@ class Analysis:
         varies = any(f.vertical and f.vertical.varying for f in fields)
         rows = (
             state.members.count * (1 + 0.3 * relaxes + varies)
-            + (patterns.rows if patterns else 0)
+            + (patterns.rows(state) if patterns else 0)
             + 3
             + 6 * (memory is not None)
         )
@@ -135,10 +134,8 @@ class Analysis:
 
     def close(self) -> None:
         """Let go of every file, and read the members from their own files from now on."""
-        state, patterns = self.state, self.state.patterns
-        if isinstance(patterns, Snapshots):
-            patterns = Snapshots(unstaged(patterns.members), patterns.projection)
-            patterns.members.close()
+        state = self.state
+        patterns = state.patterns and state.patterns.closed()
         self.state = dataclasses.replace(state, members=unstaged(state.members), patterns=patterns)
         for members in state.members, state.memory, *self.forecasts.values():
             if isinstance(members, Members):
@@ -253,7 +250,7 @@ class Analysis:
 
     def _spread(self, observed: Observed) -> np.ndarray:
         settings, patterns = self.method.settings, observed.cells.patterns
-        if self.method.fewest_members == 1 and settings and patterns is not None:
+        if settings and takes(settings.name, "scale") and patterns is not None:
             return np.sqrt((settings.scale or 1) * (observed.sum(patterns[:, 0]) ** 2).sum(0))
         return observed.values.std(0, ddof=min(1, len(observed.values) - 1))
 
@@ -280,14 +277,10 @@ class Analysis:
         method, workers, state = self.method, self.workers, self.state
         streams = method.streams(self.options)
         filter = method.build(self.geometry) if streams else None
-        if isinstance(patterns := state.patterns, Snapshots):
-            patterns = Snapshots(
-                staged(patterns.members, state.fields, workers, "snapshot"), patterns.projection
+        if state.patterns is not None:
+            self.state = dataclasses.replace(
+                state, patterns=state.patterns.prepared(state, workers)
             )
-            if method.settings and method.settings.rank:
-                with workers.stage("survey"):
-                    patterns = patterns.leading(state, method.settings.rank, workers)
-            self.state = dataclasses.replace(state, patterns=patterns)
         if filter is None or needs_numbers(filter):
             self._number()
         if filter is not None and needs_sums(filter):

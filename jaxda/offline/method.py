@@ -3,17 +3,19 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import equinox as eqx
 import numpy as np
 
 from ..covariance.estimators import FixedShrinkage
-from ..covariance.targets import DiagonalTarget
+from ..covariance.targets import DiagonalTarget, GivenPatterns, correlated_part
 from ..experiments.filter_names import FILTERS
-from ..experiments.filter_settings import FilterSettings, takes
-from ..filters.base import AbstractFilter
+from ..experiments.filter_settings import FilterSettings, Radius, takes
+from ..experiments.target_names import OF_SNAPSHOTS, build_target, needs_snapshots, weighted_parts
+from ..filters.base import AbstractFilter, fewest_members
 from ..filters.seam import AbstractSeamFilter, target_of
 from ..foundation.arrays import as_float, require_range
 from ..grids.field import Field
-from ..localization.geometry import AbstractGeometry, Points, Sphere
+from ..localization.geometry import AbstractGeometry, Line, Points, Sphere
 from .options import Options
 
 # The estimators weigh the sampling error of the whole covariance, most of which the taper removes.
@@ -30,6 +32,7 @@ class Method:
     ready: AbstractFilter | None = None
     radius: float | None = None
     vertical_radius: float | None = None
+    variables: int = 1
 
     @classmethod
     def of(cls, options: Options) -> "Method":
@@ -48,29 +51,16 @@ class Method:
             if isinstance(given, FilterSettings)
             else FilterSettings(given or default_filter(radius))
         )
-        if not issubclass(FILTERS[settings.name], AbstractSeamFilter):
+        if not issubclass(FILTERS[settings.name], AbstractSeamFilter) or settings.name == "learned":
             raise ValueError(
-                f"{settings.name} runs the model or carries weights, so it cannot analyse files."
+                f"{settings.name} needs the model or the whole state, so it cannot analyse files."
             )
         if settings.keep:
             raise ValueError(
                 "A dataset keeps its members, so the filter cannot `keep` synthetic ones."
             )
         if takes(settings.name, "target") or options.snapshots is not None:
-            usual = "diagonal" if takes(settings.name, "estimator") else "climatology"
-            target = settings.target or (
-                usual if options.snapshots is None or usual != "diagonal" else "snapshots"
-            )
-            target = (
-                "snapshots"
-                if options.snapshots is not None and target not in SNAPSHOT_TARGETS
-                else target
-            )
-            settings = dataclasses.replace(settings, target=target)
-        if settings.target in SNAPSHOT_TARGETS and options.snapshots is None:
-            raise ValueError(
-                f'The target "{settings.target}" needs snapshots, and there are none here; give --snapshots.'
-            )
+            settings = _with_target(settings, options.snapshots is not None)
         if (settings.name, settings.target, settings.shrinkage, settings.estimator) == (
             "enkf-ls",
             "diagonal",
@@ -86,13 +76,20 @@ class Method:
         if radius is None:
             if vertical is not None:
                 raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
+            if "correlation" in (settings.target or ""):
+                raise ValueError("A correlation target needs a --radius.")
             if options.stride > 1 or options.type_radius:
                 raise ValueError("--stride and --type-radius need a --radius.")
         return cls(dataclasses.replace(settings, radius=radius), None, radius, vertical)
 
     @property
     def fewest_members(self) -> int:
-        return 1 if self.settings and takes(self.settings.name, "scale") else 2
+        if self.settings is None:
+            return 2 if self.ready is None else fewest_members(self.ready)
+        parts = weighted_parts(self.settings.target).keys()
+        return (
+            1 if takes(self.settings.name, "scale") and parts <= {*OF_SNAPSHOTS, "identity"} else 2
+        )
 
     def streams(self, options: Options) -> bool:
         """Patches and a ready filter's own arrays are laid out over the whole state."""
@@ -119,19 +116,45 @@ class Method:
             )
         return Sphere(*coordinates.T) if on_earth else Points(coordinates)
 
+    def over(self, fields: Sequence[Field]) -> "Method":
+        is_correlated = self.settings and "correlation" in weighted_parts(self.settings.target)
+        if is_correlated and self.vertical_radius is None and any(f.levels > 1 for f in fields):
+            raise ValueError(
+                'The target "correlation" would tie all levels; give --vertical-radius.'
+            )
+        return dataclasses.replace(self, variables=len(fields))
+
     def build(
-        self, geometry: AbstractGeometry | None, radius: float | None = None
+        self,
+        geometry: AbstractGeometry | None,
+        radius: float | None = None,
+        patterns: np.ndarray | None = None,
     ) -> AbstractFilter:
-        """With a stand-in for any snapshots, since their patterns are read with the state."""
+        """With a stand-in for patterns that are not given, since those are read with the state."""
         assert self.settings is not None
-        settings = self.settings
-        if geometry is not None:
-            radius, vertical = radius or self.radius, self.vertical_radius
-            radii = radius if vertical is None else (radius,) * max(geometry.axes) + (vertical,)
-            settings = dataclasses.replace(settings, radius=radii)
-        return settings.build(
-            geometry, np.eye(2, 1) if settings.target in SNAPSHOT_TARGETS else None
+        settings, vertical = self.settings, self.vertical_radius
+
+        def on_all_axes(own: Radius | None) -> Radius | None:
+            if geometry is None or vertical is None or own is None or isinstance(own, tuple):
+                return own
+            return (own,) * max(geometry.axes) + (vertical,)
+
+        settings = dataclasses.replace(
+            settings,
+            radius=on_all_axes(radius or self.radius),
+            correlation_radius=on_all_axes(settings.correlation_radius),
         )
+        if not takes(settings.name, "target") or settings.target in ("identity", "diagonal"):
+            return settings.build(geometry)
+        own = build_target(settings.given(), Line(1), np.eye(2, 1))
+        correlated = correlated_part(own)
+        target = GivenPatterns(
+            as_float(np.ones((1, 1)) if patterns is None else patterns),
+            self.variables,
+            correlated and correlated.radius,
+        )
+        plain = settings.changed(target="snapshots").build(geometry, np.eye(2, 1))
+        return eqx.tree_at(target_of, plain, target)
 
     def factors(
         self, names: Sequence[str], inflation: float | Mapping[str, float] | None
@@ -147,7 +170,28 @@ class Method:
         return dict.fromkeys(names, usual) | {name: float(factor) for name, factor in given.items()}
 
 
-SNAPSHOT_TARGETS = "snapshots", "climatology"
+def _with_target(settings: FilterSettings, has_snapshots: bool) -> FilterSettings:
+    """Of "online", files have only the part that needs no memory."""
+    of_snapshots = "snapshots" if takes(settings.name, "estimator") else "climatology"
+    target = settings.target or ("diagonal" if of_snapshots == "snapshots" else of_snapshots)
+    if has_snapshots and target in ("identity", "diagonal"):
+        target = of_snapshots
+    if "recent" in target or ("online" in target and settings.mixture):
+        raise ValueError('The target "recent" needs a run\'s memory, so it cannot analyse files.')
+    target = target.replace("online", "shifted")
+    if needs_snapshots(target) and not has_snapshots:
+        raise ValueError(
+            f'The target "{target}" needs snapshots, and there are none here; give --snapshots.'
+        )
+    if has_snapshots and not needs_snapshots(target):
+        raise ValueError(
+            f"The target has no use for --snapshots; give --target snapshots+{target}."
+        )
+    if "+" in target and {"identity", "diagonal"} & weighted_parts(target).keys():
+        raise ValueError("A sum takes targets of patterns, and not diagonal ones.")
+    if "correlation" in target and settings.name not in ("enkf-ls", "enoi"):
+        raise ValueError("A correlation target needs a radius, and the filter enkf-ls or enoi.")
+    return dataclasses.replace(settings, target=target)
 
 
 def needs_sums(filter: AbstractFilter) -> bool:

@@ -14,6 +14,7 @@ from ..grids.sphere import unit_vectors
 from ..localization.geometry import EARTH_RADIUS_KM
 from .members import Members
 from .upright import Upright
+from .workers import Workers
 
 UNSEEN = np.iinfo(np.int32).max
 
@@ -34,12 +35,17 @@ class Block:
 
 
 class Patterns(Protocol):
-    @property
-    def rows(self) -> int:
+    def rows(self, state: "State") -> int:
         """How many fields' worth of memory it takes to make them."""
         ...
 
     def read(self, state: "State", field: Field, window: Window, wet: np.ndarray) -> np.ndarray: ...
+
+    def prepared(self, state: "State", workers: Workers) -> "Patterns":
+        """With what needs a pass over the whole state."""
+        ...
+
+    def closed(self) -> "Patterns": ...
 
 
 class Group(NamedTuple):

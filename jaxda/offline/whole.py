@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..covariance.targets import LowRankTarget
+from ..covariance.targets import LowRankTarget, correlated_part
 from ..filters.base import AbstractFilter
 from ..filters.seam import target_of
 from ..foundation.arrays import as_float
@@ -64,11 +64,11 @@ def whole_filter(
     filter = method.ready
     if filter is None:
         coordinates = None if method.radius is None else _collect(state, size, _coordinates).T
-        filter = method.build(method.geometry(list(state.fields.values()), coordinates))
-        if state.patterns is not None and isinstance(target_of(filter), LowRankTarget):
-            filter = eqx.tree_at(
-                target_of, filter, LowRankTarget(_collect(state, size, lambda b: b.patterns))
-            )  # pyright: ignore[reportArgumentType]
+        patterns = state.patterns and _collect(state, size, lambda block: block.patterns)
+        geometry = method.geometry(list(state.fields.values()), coordinates)
+        filter = method.build(geometry, patterns=patterns)
+        if patterns is not None and not correlated_part(target_of(filter)):
+            filter = eqx.tree_at(target_of, filter, LowRankTarget(patterns))
     if factors is None:
         return filter
     parts = Chain(filter.inflation).parts
