@@ -1,5 +1,6 @@
-"""Scores beyond the paper: the ocean, the Lorenz models, tuning, float32 and real data."""
+"""Scores beyond the paper: tuning, float32, real data, inflation, smoothing and parameters."""
 
+import dataclasses
 import functools
 import itertools
 import time
@@ -7,106 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxda as da
 from jaxda import experiments
 
-from .harness import Bench, main, mean_of, no_kernel_cache, with_error
+from .harness import Bench, main, no_kernel_cache, with_error
 
-# The ocean's settings were chosen on seeds 8 and 9.
 SEEDS = range(4)
-
-
-def ocean(bench: Bench) -> None:
-    cases = {
-        "letkf, 25 members": ("letkf", {"members": 25}),
-        "enkf-ls, 10 members": ("enkf-ls", {"members": 10}),
-        "enkf-ls, 5 members": ("enkf-ls", {"members": 5}),
-        "enkf-ls, 4 members": ("enkf-ls", {"members": 4}),
-        "γ = 0, 5 members, same settings": ("enkf-ls", {"members": 5, "shrinkage": 0.0, "rank": 1}),
-        # With γ = 0 the filter is the localized DEnKF, here with settings of its own.
-        "γ = 0, 25 members": ("denkf", {"members": 25}),
-        "γ = 0, 10 members": ("denkf", {"members": 10, "radius": 9.0, "inflation": 1.05}),
-        "γ = 0, 5 members": ("denkf", {"members": 5, "radius": 6.0, "inflation": 1.05}),
-    }
-    seeds, short = (range(1), {"cycles": 2}) if bench.quick else (SEEDS, {})
-    results = {
-        label: bench.runs("ocean", name, seeds, **own, **short)
-        for label, (name, own) in cases.items()
-    }
-    rows = [
-        [label, with_error(r, "rmse"), mean_of(r, "spread"), max((s["rmse"] or np.inf) for s in r)]
-        for label, r in results.items()
-    ]
-    bench.report("ocean", ["filter", "rmse", "spread", "worst seed"], rows)
-
-    figure = Figure((11, 3.9), layout="constrained")
-    field, series = figure.subplots(1, 2, width_ratios=(1, 1.7))
-    experiment = experiments.named("ocean")
-    problem = experiment.build_problem(experiment.settings("letkf", cycles=1))
-    reach = float(abs(problem.truth).max())
-    image = field.imshow(
-        problem.truth.reshape(127, 127), "RdBu_r", vmin=-reach, vmax=reach, origin="lower"
-    )
-    field.plot(*np.divmod(problem.observations.operator.indices[0], 127)[::-1], "k.", markersize=2)
-    field.set(
-        title="The truth, and one cycle's observations",
-        xlabel="x (grid points)",
-        ylabel="y (grid points)",
-    )
-    figure.colorbar(image, ax=field, label="streamfunction ψ")
-    for label, summaries in results.items():
-        if "same settings" in label or "4 members" in label:
-            continue
-        whole = [s for s in summaries if s["status"] == "ok"]
-        lost = len(summaries) - len(whole)
-        errors = np.mean([s["error"] for s in whole or summaries], 0) * 127 / 129
-        note = f" ({lost} of {len(summaries)} seeds lost)" if lost else ""
-        series.plot(
-            errors,
-            label=label + note,
-            linewidth=2 if label == "enkf-ls, 5 members" else 1,
-            linestyle=":" if "γ" in label else "-",
-        )
-    series.set(
-        title=f"Analysis error, mean of {len(seeds)} seeds",
-        xlabel="cycle",
-        ylabel="rmse of ψ",
-        ylim=(0.4, 1.6),
-    )
-    series.legend()
-    series.grid(alpha=0.3)
-    figure.savefig(bench.folder / "ocean.png", dpi=100)
-
-
-def lorenz(bench: Bench) -> None:
-    published = {
-        "lorenz96": {
-            "enkf": 0.22,
-            "denkf": 0.18,
-            "etkf": 0.18,
-            "enkf-n": 0.21,
-            "enkf-du": 0.21,
-            "letkf": 0.22,
-            "enkf-ls": None,
-        },
-        "lorenz63": {"enkf": 0.56, "etkf": 0.60, "enkf-n": 0.54},
-    }
-    rows = []
-    for name, scores in published.items():
-        for filter, score in itertools.islice(scores.items(), 1 if bench.quick else None):
-            runs = bench.runs(name, filter, SEEDS, cycles=5 if bench.quick else None)
-            rows.append(
-                [
-                    name,
-                    filter,
-                    runs[0]["settings"]["members"],
-                    with_error(runs, "rmse"),
-                    score and f"{score:.2f}",
-                ]
-            )
-    bench.report("lorenz", ["experiment", "filter", "N", "rmse", "DAPPER publishes"], rows)
 
 
 def tuning(bench: Bench) -> None:
@@ -259,6 +167,7 @@ def ostia(bench: Bench) -> None:
         "letkf": ("letkf", local),
         "enkf-ls, estimated γ": (da.FilterSettings("enkf-ls", estimator="rblw"), local),
         "enkf-ls": ("enkf-ls", local),
+        "enkf-ls, shifted": (da.FilterSettings("enkf-ls", target="shifted", shrinkage=0.5), local),
     }
     for label, (filter, radii) in cases.items():
         score = functools.partial(error, filter=filter)
@@ -272,5 +181,71 @@ def ostia(bench: Bench) -> None:
     bench.report("ostia", ["filter", "radius (km)", "error at unobserved points (K)"], rows)
 
 
+def adaptive(bench: Bench) -> None:
+    """The model's forcing is 7, and the truth's 8."""
+    experiment = experiments.named("lorenz96")
+    settings = experiment.settings("letkf", members=10, cycles=20 if bench.quick else None)
+
+    def compute(inflation: Any) -> list[dict]:
+        filter = da.LETKF(da.Localization(da.Ring(40), 4.0), inflation=inflation, rotate=True)
+        return [
+            {"rmse": _scored(da.Lorenz96(forcing=7.0), filter, experiment, settings, seed)[0]}
+            for seed in SEEDS
+        ]
+
+    cases = {f"fixed, {x}": x for x in (1.1, 1.15, 1.2, 1.25, 1.3)}
+    cases["adaptive, from 1"] = da.AdaptiveInflation()
+    rows = [
+        [label, with_error(bench.result(label, functools.partial(compute, own)), "rmse")]
+        for label, own in cases.items()
+    ]
+    bench.report("adaptive", ["inflation", "rmse"], rows)
+
+
+def _scored(
+    model: Any, filter: Any, experiment: Any, settings: Any, seed: int, lag: int = 0
+) -> list[float]:
+    """The rmse of the analyses, and of the smoothed means if there is a lag."""
+    problem = experiment.build_problem(dataclasses.replace(settings, seed=seed))
+    data, key = (problem.ensemble, problem.observations), jax.random.key(seed)
+    run = da.assimilate(
+        model, filter, *data, times=problem.times, key=key, lag=lag, likelihood=False
+    )
+    scored = slice(min(experiment.burn_in, settings.cycles // 2), settings.cycles - lag)
+    share = (problem.truth.shape[1] / (experiment.points or problem.truth.shape[1])) ** 0.5
+    means = [run.mean, run.smoothed_mean] if lag else [run.mean]
+    return [float(da.scores.rmse(x, problem.truth)[scored].mean() * share) for x in means]
+
+
+def smoothing(bench: Bench) -> None:
+    experiment, lag = experiments.named("ocean"), 1 if bench.quick else 8
+    settings = experiment.settings(
+        "enkf-ls", target="online", precision="float32", cycles=4 if bench.quick else 150
+    )
+    parts = experiment.model, experiment.build_filter(settings), experiment, settings
+    each = [
+        bench.result(f"lag {lag} {s}", functools.partial(_scored, *parts, s, lag)) for s in (0, 1)
+    ]
+    filtered, smoothed = np.mean(each, 0).tolist()
+    row = [lag, filtered, smoothed, f"{1 - smoothed / filtered:.0%}"]
+    bench.report("smoothing", ["lag", "filter", "smoother", "lower by"], [row])
+
+
+def forcing(bench: Bench) -> None:
+    experiment, model = experiments.named("lorenz96"), da.AugmentedModel(da.Lorenz96(), ["forcing"])
+    filter, rows = da.LETKF(da.Localization(da.Ring(40), 5.0), inflation=1.03), []
+    for seed in SEEDS:
+        settings = experiment.settings(
+            "letkf", members=20, seed=seed, cycles=5 if bench.quick else 1000
+        )
+        problem = experiment.build_problem(settings)
+        first = 6 + jax.random.normal(jax.random.key(seed), (20,))
+        joint = model.augment(problem.ensemble, {"forcing": first})
+        run = da.assimilate(model, filter, joint, problem.observations, times=problem.times)
+        found = model.split(run.ensemble)[1]["forcing"]
+        rows.append([seed, f"{found.mean():.3f}", float(found.std(ddof=1))])
+    bench.report("forcing", ["seed", "forcing", "its spread"], rows)
+
+
 if __name__ == "__main__":
-    main("accuracy", __doc__, [ocean, lorenz, tuning, float32, ostia])
+    main("accuracy", __doc__, [tuning, float32, ostia, adaptive, smoothing, forcing])

@@ -36,6 +36,9 @@ class Bench:
             print(label, end=" ... ", file=sys.stderr, flush=True)
             self._results[label] = compute()
             print(f"{time.perf_counter() - began:.0f} s", file=sys.stderr)
+            # Another process may have stored results meanwhile.
+            stored = json.loads(self._path.read_text()) if self._path.exists() else {}
+            self._results = stored | self._results
             with replacing(self._path) as (draft,):
                 draft.write_text(json.dumps(self._results, indent=1))
         return self._results[label]
@@ -48,7 +51,7 @@ class Bench:
 
         def compute() -> list[dict]:
             runs = experiments.run_seeds(experiment, settings, seeds, devices=True)
-            return [run.summary() | {"error": run.error.round(5).tolist()[:300]} for run in runs]
+            return [run.summary() for run in runs]
 
         return self.result(f"{label} seeds={list(seeds)}", compute)
 

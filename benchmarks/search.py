@@ -7,26 +7,32 @@ import numpy as np
 
 from .harness import Bench
 
-TUNING_SEEDS, TRIALS = (8, 9), 7
+# Every filter loses seed 9 at times in its first cycles, which says nothing of its settings.
+TUNING_SEEDS, TRIALS = (8, 10), 6
 
 
 def _stepped(name: str, value: float, direction: int) -> float:
     if name == "inflation":
         return round(1 + (value - 1) * 1.7**direction, 4)
-    return round(value * 1.3**direction, 4)
+    return round(value * (1.7 if name == "scale" else 1.3) ** direction, 4)
 
 
 def tuned(
-    bench: Bench, experiment: str, filter: str, start: Mapping[str, float], **fixed: Any
+    bench: Bench,
+    experiment: str,
+    filter: str,
+    start: Mapping[str, float],
+    cycles: int,
+    **fixed: Any,
 ) -> dict[str, Any]:
     """The best of `TRIALS` settings on the tuning seeds, each a step from the best so far."""
 
     def score(settings: Mapping[str, float]) -> float:
-        runs = bench.runs(experiment, filter, TUNING_SEEDS, **settings, **fixed)
+        runs = bench.runs(experiment, filter, TUNING_SEEDS, cycles=cycles, **settings, **fixed)
         return float(np.mean([run["rmse"] or 100 for run in runs]))
 
     tried = [(score(start), dict(start))]
-    moves = [(name, direction) for direction in (1, -1) for name in start]
+    moves = [(name, direction) for direction in (-1, 1) for name in start]
     while len(tried) < (1 if bench.quick else TRIALS):
         least, best = min(tried, key=lambda trial: trial[0])
         steps = [

@@ -124,7 +124,7 @@ def test_unusable_observations_are_flagged():
     xr.testing.assert_allclose(
         result.ensemble, analyse_dataset(ocean(), table(), filter="etkf").ensemble, rtol=1e-12
     )
-    with pytest.raises(ValueError, match="No observation is usable: 2 outside the grid, 1 on land"):
+    with pytest.raises(ValueError, match="No observation is usable: 2 outside the grid, 1 unknown"):
         analyse_dataset(ocean(), extra[:4])
 
 

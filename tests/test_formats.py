@@ -28,7 +28,7 @@ from jaxda.io import read_observations
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 NOON = pd.Timestamp("2021-06-01 12:00")
 DAYS = (NOON.date() - datetime.date(1601, 1, 1)).days
-# The value, its flag, the longitude, the latitude, the vertical and its kind, the type, the variance.
+# The value, flag, longitude, latitude, vertical and its kind, type and variance.
 REPORTS = [(251.5, 0, 300, -30, 5e4, 2, 5, 4.0), (11.25, 9, 10, 45, 70, 3, 16, 0.25)]
 TYPES = {5: "RADIOSONDE_TEMPERATURE", 16: "ARGO_TEMPERATURE"}
 
@@ -83,7 +83,7 @@ def test_dart(content):
 
 @pytest.mark.parametrize("content", [dart_text(10**12), dart_records(claimed=2**31 - 1)], ids="tb")
 def test_a_sequence_that_claims_too_much(content):
-    with pytest.raises(ValueError, match="claims .* but holds 2"):
+    with pytest.raises(ValueError, match=r"claims .* but holds 2"):
         read(content)
 
 
@@ -99,7 +99,10 @@ NDBC = """#YY  MM DD hh mm WDIR WSPD  WTMP
 2021 06 01 12 00   99 99.0  14.5
 2021 06 01 13 00  999  3.5    MM
 """
-ERDDAP = "time,latitude,longitude,sst,sst_qc\nUTC,degrees_north,degrees_east,degree_C,\n2021-06-01T12:00:00Z,1.5,2.5,8.85,1\n"
+ERDDAP = """time,latitude,longitude,sst,sst_qc
+UTC,degrees_north,degrees_east,degree_C,
+2021-06-01T12:00:00Z,1.5,2.5,8.85,1
+"""
 LONG = "variable;lat;lon;depth (m);value;std\nt;1,5;2,5;3;4,25;0,5\ns;1,5;2,5;3;35,5;0,1\n"
 
 
@@ -169,12 +172,16 @@ def test_argo_takes_adjusted_values_and_every_flag():
 
     each, levels = ("N_PROF",), ("N_PROF", "N_LEVELS")
     contents = {
-        "JULD": (each, [26084.5] * 3), "LATITUDE": (each, [30.0] * 3), "LONGITUDE": (each, [5.0] * 3),
-        "DATA_MODE": (each, characters("RDA")[0]), "POSITION_QC": (each, characters("114")[0]),
-        "TEMP": (levels, [[1.0, 2], [3, 4], [5, 6]]), "TEMP_QC": (levels, characters("14", "11", "11")),
+        "JULD": (each, [26084.5] * 3),
+        "LATITUDE": (each, [30.0] * 3),
+        "LONGITUDE": (each, [5.0] * 3),
+        "DATA_MODE": (each, characters("RDA")[0]),
+        "POSITION_QC": (each, characters("114")[0]),
+        "TEMP": (levels, [[1.0, 2], [3, 4], [5, 6]]),
+        "TEMP_QC": (levels, characters("14", "11", "11")),
         "TEMP_ADJUSTED": (levels, [[99999.0] * 2, [3.5, 4.5], [5.5, 6.5]]),
         "TEMP_ADJUSTED_QC": (levels, characters("  ", "13", "11")),
-    }  # fmt: skip
+    }
     for name in "PRES", "PRES_ADJUSTED":
         contents |= {
             name: (levels, [[10.0, 1e4]] * 3),
@@ -224,9 +231,13 @@ def test_ioda():
 def test_a_ghrsst_swath():
     dims = "time", "nj", "ni"
     fields = {
-        "sea_surface_temperature": [282.3, 290, np.nan], "sses_bias": [0.3, 0, 0], "sst_dtime": [60.0, 0, 0],
-        "sses_standard_deviation": [1.0] * 3, "quality_level": [5, 2, 0], "wind_speed": [7.0] * 3,
-    }  # fmt: skip
+        "sea_surface_temperature": [282.3, 290, np.nan],
+        "sses_bias": [0.3, 0, 0],
+        "sst_dtime": [60.0, 0, 0],
+        "sses_standard_deviation": [1.0] * 3,
+        "quality_level": [5, 2, 0],
+        "wind_speed": [7.0] * 3,
+    }
     swath = xr.Dataset(
         {name: (dims, [[values]]) for name, values in fields.items()}, {"time": [NOON]}
     )
@@ -254,10 +265,16 @@ def test_a_ghrsst_swath():
 )
 def test_ragged_cf_profiles(link):
     flags = {"flag_values": [0, 1], "flag_meanings": "good bad"}
-    xr.Dataset({
-        "link": link, "y": ("profile", [1.0, 2], NORTH), "x": ("profile", [3.0, 4], EAST),
-        "z": ("obs", [5.0, 6, 7], {"units": "m", "positive": "down"}), "state": ("obs", [0, 1, 0], flags),
-        "t": ("obs", [8.0, 9, 10], {"ancillary_variables": "state"}), "t_error": ("obs", [0.5] * 3),
-    }).to_netcdf("profiles.nc")  # fmt: skip
+    xr.Dataset(
+        {
+            "link": link,
+            "y": ("profile", [1.0, 2], NORTH),
+            "x": ("profile", [3.0, 4], EAST),
+            "z": ("obs", [5.0, 6, 7], {"units": "m", "positive": "down"}),
+            "state": ("obs", [0, 1, 0], flags),
+            "t": ("obs", [8.0, 9, 10], {"ancillary_variables": "state"}),
+            "t_error": ("obs", [0.5] * 3),
+        }
+    ).to_netcdf("profiles.nc")
     found = read_observations("profiles.nc")[["lat", "depth", "value", "std", "qc"]]
     near(found, [[1, 5, 8, 0.5, 1], [1, 6, 9, 0.5, 4], [2, 7, 10, 0.5, 1]])

@@ -192,10 +192,12 @@ def test_a_ugrid_mesh_with_a_hole(start, apart):
     mesh = nodes[["phi", "lam"]].assign(
         mesh=((), 0, topology), faces=(("face", "three"), faces + start, {"start_index": start})
     )
-    fields = xr.Dataset({
-        "t": ("cell", nodes.t.values, {"mesh": "mesh", "location": "node"}),
-        "u": ("face", nodes.t.values[faces].mean(1), {"mesh": "mesh", "location": "face"}),
-    })  # fmt: skip
+    fields = xr.Dataset(
+        {
+            "t": ("cell", nodes.t.values, {"mesh": "mesh", "location": "node"}),
+            "u": ("face", nodes.t.values[faces].mean(1), {"mesh": "mesh", "location": "face"}),
+        }
+    )
     mesh.to_netcdf("mesh.nc")
     write(fields if apart else fields.merge(mesh), "t", "u")
     flags = ["--grid", "mesh.nc"] * apart

@@ -79,11 +79,21 @@ def roms(transform):
         if transform == 1
         else zeta + (zeta + h) * (hc * up + h * bent) / (hc + h)
     )
-    return xr.Dataset({
-        "temp": (("s_rho", *rho), z), "u": (("s_rho", "eta_u", "xi_u"), 0 * z[..., 1:] + [1, 2, 3]),
-        "zeta": (rho, zeta), "h": (rho, h), "mask_rho": (rho, 1.0 * (COLUMNS < 22)), "hc": hc,
-        "Cs_r": ("s_rho", curve), "Vtransform": transform, "lat_rho": (rho, ROWS), "lon_rho": (rho, COLUMNS),
-    }, {"s_rho": s})  # fmt: skip
+    return xr.Dataset(
+        {
+            "temp": (("s_rho", *rho), z),
+            "u": (("s_rho", "eta_u", "xi_u"), 0 * z[..., 1:] + [1, 2, 3]),
+            "zeta": (rho, zeta),
+            "h": (rho, h),
+            "mask_rho": (rho, 1.0 * (COLUMNS < 22)),
+            "hc": hc,
+            "Cs_r": ("s_rho", curve),
+            "Vtransform": transform,
+            "lat_rho": (rho, ROWS),
+            "lon_rho": (rho, COLUMNS),
+        },
+        {"s_rho": s},
+    )
 
 
 @pytest.mark.parametrize("transform", [1, 2])
@@ -149,11 +159,16 @@ def test_mom6_layers_stay_positive_and_keep_their_sum():
 
 def test_nemo():
     dims = "t", "z", "y", "x"
-    base = xr.Dataset({
-        "tn": (dims, layered(9, 7, 3)[None]), "un": (dims, (0 * layered(1, 1, 1) + COLUMNS)[None]),
-        "vn": (dims, (0 * layered(1, 1, 1) + ROWS)[None]), "nav_lev": ("z", [2.0, 10, 30]),
-        "nav_lat": (dims[2:], ROWS), "nav_lon": (dims[2:], COLUMNS),
-    })  # fmt: skip
+    base = xr.Dataset(
+        {
+            "tn": (dims, layered(9, 7, 3)[None]),
+            "un": (dims, (0 * layered(1, 1, 1) + COLUMNS)[None]),
+            "vn": (dims, (0 * layered(1, 1, 1) + ROWS)[None]),
+            "nav_lev": ("z", [2.0, 10, 30]),
+            "nav_lat": (dims[2:], ROWS),
+            "nav_lon": (dims[2:], COLUMNS),
+        }
+    )
     write(base, "tn", "un", "vn")
     near(seen(table(["tn", "un", "vn"], **HERE, depth=[20, 2, 2])), [5, 19.5, 9.5], 0.01)
     xr.Dataset({"tmask": (dims, layered(1, 1, 0)[None].astype("i1"))}).to_netcdf("mesh_mask.nc")
@@ -173,13 +188,20 @@ def wrf():
     mass, edges, soil = (
         (flat[0], dim, *flat[1:]) for dim in ("bottom_top", "bottom_top_stag", "soil_layers_stag")
     )
-    return xr.Dataset({
-        "T": (mass, layered(-8, 0, 12)[None], {"units": "K"}), "QVAPOR": (mass, layered(9, 5, 1)[None]),
-        "P": (mass, layered(500, 0, 0)[None]), "PB": (mass, layered(89500, 70000, 50000)[None]),
-        "PH": (edges, layered(0, 981, 981, 981)[None]), "PHB": (edges, 9.81 * layered(200, 900, 1900, 4900)[None]),
-        "SMOIS": (soil, layered(1, 2, 3, 4)[None]), "ZS": (soil[:2], [[0.05, 0.25, 0.7, 1.5]]),
-        "XLAT": (flat, ROWS[None]), "XLONG": (flat, COLUMNS[None]),
-    })  # fmt: skip
+    return xr.Dataset(
+        {
+            "T": (mass, layered(-8, 0, 12)[None], {"units": "K"}),
+            "QVAPOR": (mass, layered(9, 5, 1)[None]),
+            "P": (mass, layered(500, 0, 0)[None]),
+            "PB": (mass, layered(89500, 70000, 50000)[None]),
+            "PH": (edges, layered(0, 981, 981, 981)[None]),
+            "PHB": (edges, 9.81 * layered(200, 900, 1900, 4900)[None]),
+            "SMOIS": (soil, layered(1, 2, 3, 4)[None]),
+            "ZS": (soil[:2], [[0.05, 0.25, 0.7, 1.5]]),
+            "XLAT": (flat, ROWS[None]),
+            "XLONG": (flat, COLUMNS[None]),
+        }
+    )
 
 
 def test_wrf():
@@ -226,9 +248,12 @@ def test_mpas(apart):
     )
     mesh["maxLevelCell"] = "nCells", np.full(200, 2, "i4")
     dims = "Time", "nCells", "nVertLevels"
-    fields = xr.Dataset({
-        "temperature": (dims, (lat[:, None] - [0, 4, 99])[None]), "layerThickness": (dims, np.full((1, 200, 3), 10.0)),
-    })  # fmt: skip
+    fields = xr.Dataset(
+        {
+            "temperature": (dims, (lat[:, None] - [0, 4, 99])[None]),
+            "layerThickness": (dims, np.full((1, 200, 3), 10.0)),
+        }
+    )
     mesh.to_netcdf("mesh.nc")
     write(fields if apart else fields.merge(mesh), "temperature")
     rows = table("temperature", lat=[10.3, 10, 30], lon=20, depth=[10, 24, 5])

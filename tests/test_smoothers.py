@@ -75,14 +75,15 @@ def test_square_root_smoothers_equal_rauch_tung_striebel(filter, lag):
     assert_close(np.cov(solution.ensemble.T), covariance)
 
 
-@pytest.mark.parametrize("filter", [da.EnKF(), da.ParticleFilter(0.1, 0.5)], ids=["enkf", "pf"])
-def test_many_members_with_model_noise_reach_the_exact_posterior(filter):
-    many = np.random.default_rng(0).normal(
-        size=(2000 if isinstance(filter, da.EnKF) else 30_000, SIZE)
+def test_many_members_with_model_noise_reach_the_exact_posterior():
+    many, noise = (
+        np.random.default_rng(0).normal(size=(30_000, SIZE)),
+        da.DiagonalNoise(variance=0.3),
     )
-    solution = run(filter, many, lag=LAG, model_noise=da.DiagonalNoise(variance=0.3))
-    means, smoothed, _ = rauch_tung_striebel(many, 0.3)
-    assert_close(solution.mean, means, 0.07)
+    particles = run(da.ParticleFilter(0.1, 0.5), many, model_noise=noise)
+    assert_close(particles.mean, rauch_tung_striebel(many, 0.3)[0], 0.02)
+    solution = run(da.EnKF(), many[:2000], lag=LAG, model_noise=noise)
+    means, smoothed, _ = rauch_tung_striebel(many[:2000], 0.3)
     assert_close(solution.smoothed_mean, smoothed, 0.07)
     assert abs(smoothed - means).max() > 0.25
 

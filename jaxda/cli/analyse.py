@@ -92,8 +92,8 @@ def analyse(
         **changes
     )
     tried = pairs(
-        "--radii", radii and [radii], "numbers with commas between", _numbers, bare=True
-    ).get("", ())  # pyright: ignore[reportArgumentType]
+        "--radii", [radii] if radii else None, "numbers with commas between", _numbers, bare=True
+    ).get("", ())
     with working() as show:
         options = Options(
             filter=settings,
@@ -145,14 +145,15 @@ def _print_validation(found: dict[str, Any]) -> None:
         [own.get("radius", "forecast"), own["score"], *own["rms"].values()]
         for own in (found["forecast"], *found["radii"])
     ]
-    title = f"The rms error on {found['held_back']} observations held back; the score counts it in their stated errors."
+    title = f"The rms error on {found['held_back']} observations held back; the score is in stds."
     print_table(title, ("radius", "score", *found["forecast"]["rms"]), rows)
     say(f"The best radius is {found['best_radius']:g}.")
 
 
 _COLUMNS = {
-    "used": "used", "prior_bias": "bias before", "posterior_bias": "after", "prior_rms": "rms before",
-    "posterior_rms": "after", "prior_spread": "spread before", "posterior_spread": "after",
+    "used": "used", "prior_bias": "bias before", "posterior_bias": "after",
+    "prior_rms": "rms before", "posterior_rms": "after",
+    "prior_spread": "spread before", "posterior_spread": "after",
     "ratio": "ratio", "stated_error": "error", "desroziers_error": "Desroziers",
 }  # fmt: skip
 

@@ -79,7 +79,7 @@ def calibrate(
     )
     table = pd.DataFrame(np.asarray(after), runs.values.index, runs.values.columns)
     with writing(out) as (draft,):
-        write_rows(pd.concat([runs.labels, table], axis=1), draft)
+        write_rows(table if runs.labels is None else runs.labels.to_frame().join(table), draft)
 
     labels = np.arange(1, len(prior) + 1) if runs.labels is None else runs.labels.to_numpy()
     lost = labels[np.asarray(failed)].tolist()
@@ -153,7 +153,8 @@ def _matched(runs: Runs, targets: Targets, table: Runs) -> np.ndarray:
         return values.to_numpy(float)
     if runs.labels is None:
         raise ValueError(
-            f"The simulated values have a column {table.labels.name!r}; give the parameters one too."
+            f"The simulated values have a column {table.labels.name!r}; give the parameters one "
+            "too."
         )
     if unknown := set(table.labels) - set(runs.labels):
         raise ValueError(f"The run {min(unknown)!r} has simulated values, but no parameters.")

@@ -64,7 +64,8 @@ def _as_words(flag: str, value: object, known: set[str]) -> Iterator[str]:
                 yield from (f"{flag}={name}:{key}={own}" for key, own in item.items())
             else:
                 mark = ":" if flag == "--bounds" else ","
-                yield f"{flag}={name}={mark.join(map(str, item)) if isinstance(item, list) else item}"
+                text = mark.join(map(str, item)) if isinstance(item, list) else item
+                yield f"{flag}={name}={text}"
     elif isinstance(value, list) and flag in ("--variables", "--radii", "--position"):
         yield f"{flag}={','.join(map(str, value))}"
     else:

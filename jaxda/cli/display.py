@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxtyping import PyTree
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
@@ -88,7 +89,7 @@ def describe(settings: dict[str, Any]) -> str:
 
 
 def print_json(content: dict[str, Any]) -> None:
-    def strict(value: Any) -> Any:
+    def strict(value: PyTree) -> PyTree:
         # JSON has no infinity, and a radius may be one.
         if isinstance(value, dict):
             return {key: strict(item) for key, item in value.items()}

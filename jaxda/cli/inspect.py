@@ -56,15 +56,15 @@ def inspect(
                 found["observations"] = statistics(analysis, diagnostics_table(analysis, None))
     if json:
         return print_json(plain(found))
-    title = f"{found['members']} member{'s' * (found['members'] > 1)}, of {found['time'] or 'no date'}, read as {found['convention']}."
+    title = f"{found['members']} member{'s' * (found['members'] > 1)}, "
+    title += f"of {found['time'] or 'no date'}, read as {found['convention']}."
     header = "variable", "units", "horizontal", "vertical", "land", "cells in the state"
     print_table(
         title, header, [[name, *_cells(own)] for name, own in found["variables"].items()], left=True
     )
     for why in dict.fromkeys(found["copied"].values()):
-        say(
-            f"Copied, {why}: {', '.join(name for name, own in found['copied'].items() if own == why)}"
-        )
+        names = (name for name, own in found["copied"].items() if own == why)
+        say(f"Copied, {why}: {', '.join(names)}")
     if types := found.get("observations"):
         rows = [
             [name, own["used"], own["evaluated"], sum(own["left_out"].values())]
@@ -84,7 +84,8 @@ def _cells(variable: dict[str, Any]) -> list[str]:
     across = f"{plane['kind']} ({', '.join(plane['dimensions'])})\n{plane['from']}"
     across += spans({key: plane[key] for key in ("latitude", "longitude") if key in plane})
     if levels:
-        upright = f"{levels['levels']} along {levels['dimension']}\n{levels['from'].replace('; ', chr(10))}"
+        upright = f"{levels['levels']} along {levels['dimension']}\n"
+        upright += levels["from"].replace("; ", "\n")
         upright += spans(
             {
                 f"{name} ({'Pa' if name == 'pressure' else 'm'})": x
@@ -149,5 +150,6 @@ def observe(
         return print_json(plain({"status": "ok", "observations": types, "table": out}))
     print_left_out(types)
     say(
-        f"Wrote {out}, with the members' values at {rows.reasons.open.sum()} of {len(table)} observations."
+        f"Wrote {out}, with the members' values at {rows.reasons.open.sum()} of {len(table)} "
+        "observations."
     )

@@ -4,13 +4,13 @@ With P scaled to trace 1, t₂ = tr P², ν = N − 1 and a = ‖P − μT‖²,
 """
 
 import abc
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..foundation.arrays import as_ensemble, as_float, cast, full_precision, require_range
+from ..foundation.arrays import Values, as_ensemble, as_float, cast, full_precision, require_range
 from ..foundation.ensemble import CentredEnsemble
 from .fit import Fit, fit_from, sum_over
 from .points import Background, StatePoints
@@ -30,7 +30,7 @@ class AbstractEstimator(eqx.Module):
     def __check_init__(self) -> None:
         require_target(self.target)
 
-    def __call__(self, ensemble: Any) -> ShrunkCovariance:
+    def __call__(self, ensemble: Values) -> ShrunkCovariance:
         """Estimate the covariance of an ensemble (members, state)."""
         return self.estimate(CentredEnsemble(as_ensemble(ensemble)))
 
@@ -55,7 +55,7 @@ class AbstractEstimator(eqx.Module):
         """γ, from 0 to 1. A new estimator subclasses this and defines it."""
 
 
-def require_estimator(estimator: Any) -> None:
+def require_estimator(estimator: object) -> None:
     if not isinstance(estimator, AbstractEstimator):
         raise ValueError(
             "The estimator must be LedoitWolf(), RaoBlackwellLedoitWolf(), OracleApproximating(), "

@@ -45,6 +45,7 @@ class Combination(AbstractCorrection):
             moved = self.kept + self.on_anomalies[members:] @ forecast.anomalies
             after = jnp.concatenate([after, moved])
         if self.directions is not None and points.target is not None:
+            assert self.on_directions is not None
             after += self.on_directions @ self.directions(points)
         if isinstance(self.diagonal, PointwisePart):
             return self.diagonal.moved(before, after, points)

@@ -1,12 +1,10 @@
 """Standing in for members that were lost."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..foundation.arrays import as_ensemble, full_precision, is_traced
+from ..foundation.arrays import Values, as_ensemble, full_precision, is_traced
 from ..foundation.ensemble import CentredEnsemble
 from ..foundation.random import require_key
 from .estimators import AbstractEstimator, RaoBlackwellLedoitWolf, require_estimator
@@ -21,7 +19,7 @@ def lost_members(ensemble: Float[Array, "members state"]) -> Bool[Array, " membe
 
 
 def replace_failed(
-    ensemble: Any, *, key: PRNGKeyArray, estimator: AbstractEstimator | None = None
+    ensemble: Values, *, key: PRNGKeyArray, estimator: AbstractEstimator | None = None
 ) -> Float[Array, "members state"]:
     """Replace each member that holds NaN or infinity by a draw from the survivors' N(x̄, B).
 

@@ -134,9 +134,11 @@ class SerialRegression(AbstractCorrection):
             return rows + (taper[:, None] * (rows @ regressor))[..., None] * increments, None
 
         def replay(rows: Array, near: Array) -> Array:
-            places, *steps = (_take(x, near) for x in (self.places, *self.steps[:2]))
+            places, regressors, increments = (
+                _take(x, near) for x in (self.places, *self.steps[:2])
+            )
             tapers = self.localization.weights(tile.nodes, places).T
-            return jax.lax.scan(one, rows, (tapers, *steps))[0]
+            return jax.lax.scan(one, rows, (tapers, regressors, increments))[0]
 
         if tile.near is None or tile.chunks is None:
             return replay(rows, jnp.argsort(self.turns))

@@ -50,6 +50,7 @@ class TaperedCovariance(eqx.Module):
         if self.sample_weight is not None:
             terms.append(taper * ((self.sample_weight * first.anomalies) @ second.anomalies.T))
         if first.patterns is not None and second.patterns is not None:
+            assert self.target_weight is not None
             for own, radius in self.groups(first.patterns.shape[1]):
                 products = (self.target_weight * first.patterns[:, own]) @ second.patterns[:, own].T
                 terms.append(
@@ -58,6 +59,7 @@ class TaperedCovariance(eqx.Module):
         return functools.reduce(operator.add, terms)
 
     def nearby_variances(self, places: Array, side: Side) -> Float[Array, "a 2"]:
+        assert side.variances is not None
         return self.localization.weights(places, side.places) @ side.variances
 
     def pattern_scales(self, variances: Float[Array, "a 2"]) -> Float[Array, "a 1"]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from ..foundation.devices import Devices, as_mesh, map_in_batches
 
@@ -22,7 +23,7 @@ def batch(function: Callable[..., Any], *, devices: Devices = True) -> Callable[
     mesh = as_mesh(devices)
 
     @eqx.filter_jit
-    def batched(*arguments: Any) -> Any:
+    def batched(*arguments: PyTree) -> PyTree:
         lengths = {getattr(leaf, "shape", ())[:1] for leaf in jax.tree.leaves(arguments)}
         if len(lengths) != 1 or lengths & {(), (0,)}:
             raise ValueError("The arguments of a batch must be arrays with one leading length.")

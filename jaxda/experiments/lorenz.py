@@ -193,5 +193,5 @@ def lorenz96_sparse() -> Experiment:
         filters=dict.fromkeys(("letkf", "ldenkf", "denkf", "eakf", "learned"), _sparse_local),
         compared=("letkf", "denkf"),
         burn_in=100,
-        training={"steps": 6000, "batch": 24, "cycles": 200_000},
+        training={"steps": 5000, "batch": 20, "cycles": 120_000},
     )

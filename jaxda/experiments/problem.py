@@ -1,7 +1,6 @@
 """How a twin experiment makes its data."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..cycle.forecast import advance
 from ..cycle.problem import Problem
 from ..foundation.arrays import (
+    Values,
     as_float,
     cast,
     floats_as_arrays,
@@ -25,14 +25,14 @@ from ..observations.operators import AbstractOperator
 
 def twin(
     model: Model,
-    start: Any,
-    ensemble: Any,
+    start: Values,
+    ensemble: Values,
     operator: Callable[[Array], Array],
     noise: AbstractNoise,
     *,
-    times: Any,
+    times: Values,
     key: PRNGKeyArray,
-    locations: Any = None,
+    locations: Values | None = None,
 ) -> Problem:
     """Run the model from `start` as the truth, and observe it with noise.
 

@@ -94,7 +94,8 @@ def _require_same_settings(stored: Run, settings: Settings) -> None:
     for name in sorted((old.keys() | new.keys()) - {"cycles"}):
         if old.get(name) != new.get(name):
             raise ValueError(
-                f"The stored run has {name} {old.get(name)!s:.40}, and cannot go on at {new.get(name)!s:.40}."
+                f"The stored run has {name} {old.get(name)!s:.40}, and cannot go on at "
+                f"{new.get(name)!s:.40}."
             )
     if stored.cycles_done > settings.cycles:
         raise ValueError(f"The stored run has {stored.cycles_done} cycles, past {settings.cycles}.")

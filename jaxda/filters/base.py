@@ -50,7 +50,7 @@ class AbstractFilter(eqx.Module):
             was observed.
     """
 
-    inflation: Inflation = eqx.field(default=1.0, converter=as_inflation, kw_only=True)  # pyright: ignore[reportAssignmentType]
+    inflation: Inflation = eqx.field(default=1.0, converter=as_inflation, kw_only=True)
 
     def __check_init__(self) -> None:
         Chain(self.inflation).check()

@@ -78,7 +78,8 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
             sample * safe_reciprocal(gathered(spread) * own_spread[:, None]),
             gathered(spread),
             gathered(forecast.mean),
-            *(gathered(scattered(x, lattice.flat(centres))) for x in (departure, used)),
+            gathered(scattered(departure, lattice.flat(centres))),
+            gathered(scattered(used, lattice.flat(centres))),
             own_spread,
             departure,
         )
@@ -87,6 +88,7 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
         scale = near.spread + typical(near.spread, near.inside)
         covariance = change.taper * sample + change.added * scale * own_spread[:, None]
         if side.patterns is not None and points.target is not None:
+            assert gain.covariance.target_weight is not None
             target = (gathered(points.target.T) * side.patterns[:, None]).sum(2)
             covariance += change.shrinkage * gain.covariance.target_weight * target
         cover = scattered(used[:, None] * jnp.asarray(window(self.network), used.dtype))

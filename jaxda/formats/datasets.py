@@ -1,5 +1,6 @@
 """An `xarray.Dataset`, in memory or lazy, and a Zarr store, as sources."""
 
+import dataclasses
 import functools
 import warnings
 from pathlib import Path
@@ -54,7 +55,7 @@ class DatasetSource(Source):
                 np.dtype(own.encoding.get("dtype", own.dtype) if is_number else own.dtype), attrs
             )
             if own.dtype.kind == "f":
-                packing = Packing(**vars(packing) | {"unpacked": np.result_type(own.dtype, "f4")})
+                packing = dataclasses.replace(packing, unpacked=np.result_type(own.dtype, "f4"))
             sizes = {str(dim): size for dim, size in own.sizes.items()}
             found[str(name)] = Stored(sizes, attrs, packing, None)
         return found, {str(key): value for key, value in self.dataset.attrs.items()}
@@ -107,7 +108,7 @@ def open_raw(path: Path, chunks: dict | None) -> "xr.Dataset":
     if not is_zarr(path):
         return xr.open_dataset(path, engine="netcdf4", decode_cf=False, chunks=chunks)
     try:
-        return xr.open_zarr(path, decode_cf=False, chunks=chunks, consolidated=False)  # pyright: ignore[reportArgumentType]
+        return xr.open_zarr(path, decode_cf=False, chunks=chunks, consolidated=False)
     except (KeyError, OSError, ValueError, TypeError) as error:
         raise ValueError(
             f"{path} cannot be read as a Zarr store with named dimensions ({error})."

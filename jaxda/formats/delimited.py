@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -146,7 +146,7 @@ def under_header(numbered: Iterator[tuple[int, list[str]]], delimiter: str) -> p
                 "decimal commas"
             )
         rows[line] = row[:named] + [""] * (named - len(row))
-    return pd.DataFrame(list(rows.values()), list(rows), header[:named], object)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows)), pd.Index(header[:named]), object)
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -176,6 +176,6 @@ def write_rows(table: pd.DataFrame, path: Path) -> None:
     safe.to_csv(path, index=False, encoding="utf-8")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky and not re.fullmatch(r"[+-][\d.,]+", cell) else cell
+    return f"'{cell}" if risky and not re.fullmatch(r"[+-][\d.,]+", cell) else cell  # pyright: ignore[reportArgumentType, reportCallIssue]

@@ -20,8 +20,9 @@ from .source import Source
 class Draft:
     """Values go in as they are stored."""
 
-    def __init__(self, file: Any) -> None:
-        self._file, self._is_netcdf = file, isinstance(file, netCDF4.Dataset)
+    def __init__(self, file: object) -> None:
+        self._file: Any = file
+        self._is_netcdf = isinstance(file, netCDF4.Dataset)
 
     def put(self, name: str, selection: tuple, raw: np.ndarray) -> None:
         with LOCK if self._is_netcdf else contextlib.nullcontext():
@@ -43,7 +44,7 @@ class Draft:
 def unpacked_fill(source: Source, name: str) -> float:
     """What marks a missing cell in a variable that is written unpacked."""
     kind = source.stored[name].packing.unpacked.str[1:]
-    return np.nan if isinstance(source, ZarrSource) else netCDF4.default_fillvals[kind]
+    return np.nan if isinstance(source, ZarrSource) else float(netCDF4.default_fillvals[kind])
 
 
 @contextlib.contextmanager

@@ -81,7 +81,7 @@ class NetCDFSource(Source):
         )
 
 
-def as_stored(file: Any) -> Any:
+def as_stored(file: netCDF4.Dataset) -> netCDF4.Dataset:
     """With no unpacking, and no cache of chunks: one for each variable of each member adds up."""
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)

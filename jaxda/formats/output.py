@@ -70,7 +70,7 @@ def stamp(kind: str, version: int) -> dict[str, Any]:
     return {"format": f"jaxda {kind}", "format_version": version, "jaxda_version": __version__}
 
 
-def require_stamp(path: Path, stored: Any, kind: str, version: int) -> None:
+def require_stamp(path: Path, stored: object, kind: str, version: int) -> None:
     if not isinstance(stored, dict) or stored.get("format") != f"jaxda {kind}":
         raise ValueError(f"{path} is not a {kind} stored by jaxda.")
     found = stored.get("format_version")

@@ -9,7 +9,7 @@ import numpy as np
 from . import packing
 
 
-def copy_group(old: Any, new: Any, unpack: Mapping[str, np.dtype]) -> None:
+def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, np.dtype]) -> None:
     """The variables in `unpack` get those types, and are left empty."""
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
@@ -26,7 +26,7 @@ def copy_group(old: Any, new: Any, unpack: Mapping[str, np.dtype]) -> None:
         datatype = (
             str
             if variable.dtype is str
-            else own_types.get(getattr(datatype, "name", None), datatype)
+            else own_types.get(getattr(datatype, "name", None), datatype)  # pyright: ignore[reportArgumentType, reportCallIssue]
         )
         if name in unpack:
             datatype = unpack[name].str[1:]
@@ -52,7 +52,7 @@ def copy_group(old: Any, new: Any, unpack: Mapping[str, np.dtype]) -> None:
         copy_group(group, new.createGroup(name), {})
 
 
-def _storage(variable: Any) -> dict[str, Any]:
+def _storage(variable: netCDF4.Variable) -> dict[str, Any]:
     filters, chunks = variable.filters(), variable.chunking()
     if not filters:
         return {}

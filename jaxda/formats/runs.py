@@ -50,7 +50,7 @@ def read_runs(path: Path, reading: Reading) -> Runs:
             raise ValueError(f"both {named[0]!r} and {named[1]!r} could name the runs; keep one")
         labels = cells.pop(named[0]).map(_unquoted) if named else None
         if labels is not None and labels.duplicated().any():
-            raise ValueError(f"the run {labels[labels.duplicated()].iloc[0]!r} has two rows")
+            raise ValueError(f"the run {labels.mode()[0]!r} has two rows")
         if cells.columns.empty:
             raise ValueError("there is no column of numbers")
         return Runs(as_numbers(cells, list(cells), (), reading.decimal, usual), labels)

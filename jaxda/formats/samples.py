@@ -77,7 +77,7 @@ class Samples:
 
             codes, distinct = pd.factorize(self.at(name, source))
             dates = cftime.num2date(distinct, attrs["units"], calendar)
-            return np.asarray(text_column(codes, [date.isoformat() for date in dates]))  # pyright: ignore
+            return np.asarray(text_column(codes, [date.isoformat() for date in dates]))
         return as_datetimes(decoded(self.at(name, source), str(attrs["units"])) + later)
 
     def table(self, **columns: object) -> pd.DataFrame:

@@ -92,7 +92,7 @@ def text_column(codes: np.ndarray, texts: list[str]) -> "pd.Categorical | np.nda
     distinct, which = np.unique(np.array([*texts, ""], object), return_inverse=True)
     if len(codes) < 200_000:
         return distinct[which[codes]]
-    return pd.Categorical.from_codes(which.astype("i4")[codes], pd.Index(distinct))  # pyright: ignore[reportArgumentType]
+    return pd.Categorical.from_codes(which.astype("i4")[codes], pd.Index(distinct))
 
 
 def as_numbers(
@@ -181,11 +181,10 @@ def _require_valid_errors(table: pd.DataFrame, may_lack: bool) -> None:
             raise ValueError(f"the observation in {where} {fault}")
 
 
-_FILLS = [
-    sign * float(digits)
-    for sign in (1, -1)
-    for digits in "99 99.9 99.99 99.999 999 999.9 999.99 999.999 9999 9999.9 9999.99 99999 99999.9 999999 888888 32767 32768 65535".split()  # noqa: SIM905
-]
+_FILLS = np.outer([1, -1], [
+    99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9,
+    999999, 888888, 32767, 32768, 65535,
+])  # fmt: skip
 
 
 def is_fill(values: np.ndarray) -> np.ndarray:

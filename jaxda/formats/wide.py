@@ -114,8 +114,8 @@ def melted(cells: pd.DataFrame, reading: Reading, usual: str | None) -> pd.DataF
 def _with_time(cells: pd.DataFrame) -> pd.DataFrame:
     clock = [name for name in cells.columns if name in _CLOCK]
     try:
-        parts = cells[clock].rename(columns=_CLOCK).replace("", np.nan).astype(int)
+        parts = cells[clock].rename(columns=_CLOCK).replace("", np.nan).astype(int)  # pyright: ignore[reportCallIssue]
         parts["year"] += 1900 * (parts["year"] < 100)
-        return cells.drop(columns=clock).assign(time=pd.to_datetime(parts))  # pyright: ignore[reportArgumentType]
+        return cells.drop(columns=clock).assign(time=pd.to_datetime(parts))
     except (ValueError, OverflowError):
         raise ValueError("a row has no valid date in its first columns") from None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 Devices = bool | Sequence[Any] | None
 AXIS = "devices"
@@ -37,8 +37,8 @@ def batch_size(entries_each: int) -> int:
 
 
 def map_in_batches(
-    function: Callable[[Any], Any], items: Any, batch: int | None, mesh: Mesh | None = None
-) -> Any:
+    function: Callable[[Any], Any], items: PyTree, batch: int | None, mesh: Mesh | None = None
+) -> PyTree:
     """`vmap` over the leading axis, at most `batch` items at once on each device of `mesh`.
 
     With a mesh, `function` must hold traced arrays as leaves, as `equinox.Partial` does, and not in
@@ -57,8 +57,8 @@ def map_in_batches(
 
     arrays, rest = eqx.partition(function, eqx.is_array)
 
-    def on_one_device(arrays: Any, own: Any) -> Any:
-        def apply(item: Any) -> Any:
+    def on_one_device(arrays: PyTree, own: PyTree) -> PyTree:
+        def apply(item: PyTree) -> PyTree:
             return eqx.combine(arrays, rest)(item)
 
         if batch == 1:

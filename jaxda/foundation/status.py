@@ -1,13 +1,13 @@
 """What went wrong in compiled code, carried as data and raised afterwards."""
 
 import enum
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .arrays import LAYOUT, is_traced
 
@@ -115,7 +115,7 @@ def raise_on_failure(status: Status, result: Result) -> Result:
     passed = jax.lax.cond(status.ok, lambda: jnp.array(True), call_host)
 
     # The result must depend on the callback, or the compiler drops it.
-    def guard(leaf: Any) -> Any:
+    def guard(leaf: PyTree) -> PyTree:
         return jnp.where(passed, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
 
     return jax.tree.map(guard, result)

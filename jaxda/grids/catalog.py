@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .header import Header, Index, Variable
 
@@ -13,6 +14,8 @@ HINTS = (
     "latitude", "longitude", "stagger", "links", "triangles", "vertical", "heights", "pressures",
     "mask", "wet_levels", "land_value", "role", "offset",
 )  # fmt: skip
+# Text, a number, an array or None, as the file has it.
+Attribute: TypeAlias = Any
 
 
 class Computed(Header):
@@ -64,13 +67,13 @@ class Catalog:
         """The member's variables that have any of these dimensions."""
         return [name for name, own in self.member.variables.items() if {*dims} & {*own.dims}]
 
-    def setting(self, name: str) -> Any:
+    def setting(self, name: str) -> Attribute:
         """A global attribute, or a variable's values; None if there is neither."""
         if name in self:
             return self.values(name)
         return next((file.attrs[name] for file in self._files if name in file.attrs), None)
 
-    def define(self, name: str, dims: Sequence[str], values: Any, **attrs: Any) -> str:
+    def define(self, name: str, dims: Sequence[str], values: ArrayLike, **attrs: Any) -> str:
         values = np.asarray(values, float)
         sizes = dict(zip(dims, values.shape, strict=True))
         self._computed.arrays[name] = Variable(name, sizes, values.dtype, attrs), values
@@ -92,7 +95,7 @@ class Catalog:
     def impose(self, name: str, attrs: Mapping[str, Any], origin: str) -> None:
         self._added.setdefault(name, {}).update({k: (v, origin) for k, v in attrs.items()})
 
-    def get(self, name: str, attribute: str) -> Any:
+    def get(self, name: str, attribute: str) -> Attribute:
         if attribute in self._added.get(name, {}):
             return self._added[name][attribute][0]
         # A file's own attribute of the same name, such as WRF's `stagger`, means something else.
@@ -104,7 +107,7 @@ class Catalog:
         return "" if value is None else str(value).strip()
 
     def origin(self, name: str, *attributes: str) -> str:
-        """Who stated the first of these attributes that was added, and the file if it is another."""
+        """Who added the first of these attributes, and the file if it is another."""
         added = [
             self._added[name][key][1] for key in attributes if key in self._added.get(name, {})
         ]

@@ -19,7 +19,7 @@ class Curvilinear:
 
         nodes = unit_vectors(*self._positions)
         cells, nodes = _cells(nodes), nodes.reshape(-1, 3)
-        centres = sum(nodes[corner] for corner in cells.T) / np.float64(4)
+        centres = np.asarray(sum(nodes[corner] for corner in cells.T)) / 4
         whole = np.isfinite(centres).all(1)
         if not whole.any():
             raise ValueError("A curvilinear grid needs at least 2 by 2 points with coordinates.")
@@ -43,7 +43,7 @@ class Curvilinear:
                 rows = left[tried[hit]]
                 found.indices[rows], found.weights[rows] = cells[cell[tried[hit]]], weights[hit]
                 found.inside[rows] = True
-            left = left[~found.inside[left] & (distance <= 20 * size)]  # pyright: ignore[reportPossiblyUnbound, reportPossiblyUnboundVariable]
+            left = left[~found.inside[left] & (distance <= 20 * size)]  # pyright: ignore[reportPossiblyUnboundVariable]
         if len(left):
             self._across_fold(latitude, longitude, left, found)
         return found

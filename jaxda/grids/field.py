@@ -26,7 +26,7 @@ class Mask(NamedTuple):
         if self.kind == "thickness":
             return (np.nansum(values, 1, keepdims=True) > 0.01).all(0)
         if self.kind == "levels":
-            return (np.arange(levels)[:, None] < values).all(0)
+            return (np.arange(levels)[:, None] < values).all(0)  # pyright: ignore[reportReturnType]
         wet = (np.nan_to_num(values) != 0).all(0)
         return wet if len(wet) == levels else wet.any(0, keepdims=True)
 

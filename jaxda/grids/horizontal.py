@@ -77,7 +77,7 @@ class Planes:
         shifts: dict[str, stagger.Stagger],
     ) -> Plane:
         catalog = self._catalog
-        own = [dims_in(catalog, name, sizes) or () for name in names]
+        own: list[tuple[str, ...]] = [dims_in(catalog, name, sizes) or () for name in names]
         key = names, *own, tuple(shifts.items())
         if key in self._made:
             return self._made[key]
@@ -98,7 +98,7 @@ class Planes:
         how = "by name" if by_name else catalog.origin(names[0], "units", "standard_name")
         origin = f"{', '.join(names)} ({how})" + (", half a cell over" if shifts else "")
         moves = [
-            (i, len(a.values), shifts[a.dim].forward)
+            (i, len(a.values), bool(shifts[a.dim].forward))
             for i, a in enumerate(axes)
             if a.dim in shifts and shifts[a.dim].forward is not None
         ]
@@ -111,21 +111,13 @@ class Planes:
             kind = "unstructured" if triangles is None else "triangles"
             plane = Plane(axes, kind, origin, (lat, lon), Mesh(lat, lon, triangles))
         elif len(centres) == 2:
-            lat, lon = without_stand_ins(
-                *np.broadcast_arrays(
-                    *(_spread(x, dims, centres) for x, dims in zip((lat, lon), own, strict=True))
-                )
-            )
+            lat, lon = _on_every_point((lat, lon), own, centres)
             for move in moves:
                 lat, lon = degrees(stagger.halfway(unit_vectors(lat, lon), *move))
             plane = Plane(axes, "curvilinear", origin, (lat, lon), Curvilinear(lat, lon))
         else:
             # Faces of a cube, or blocks, are searched as scattered points.
-            lat, lon = without_stand_ins(
-                *np.broadcast_arrays(
-                    *(_spread(x, dims, centres) for x, dims in zip((lat, lon), own, strict=True))
-                )
-            )
+            lat, lon = _on_every_point((lat, lon), own, centres)
             plane = Plane(axes, "faces", origin, (lat, lon), Mesh(lat.ravel(), lon.ravel()))
         self._made[key] = plane
         return plane
@@ -159,6 +151,13 @@ class Planes:
         return self._made[key]
 
 
+def _on_every_point(
+    positions: tuple[np.ndarray, np.ndarray], dims: list[tuple[str, ...]], onto: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    each = (_spread(x, own, onto) for x, own in zip(positions, dims, strict=True))
+    return without_stand_ins(*np.broadcast_arrays(*each))
+
+
 def _spread(values: np.ndarray, dims: tuple[str, ...], onto: list[str]) -> np.ndarray:
     ordered = values.transpose([dims.index(dim) for dim in onto if dim in dims])
     return ordered[tuple(slice(None) if dim in dims else None for dim in onto)]
@@ -183,13 +182,14 @@ def _regular(
 
 def _projected(catalog: Catalog, mapping: str, dims: list[str], east: str) -> Plane:
     import pyproj
+    from pyproj.exceptions import ProjError
 
     kind, attrs = catalog.text(mapping, "grid_mapping_name"), catalog[mapping].attrs
     try:
         crs = pyproj.CRS.from_cf(dict(attrs))
         true = crs.source_crs if crs.is_geographic else crs.geodetic_crs
         project = pyproj.Transformer.from_crs(true, crs, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
+    except (ProjError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"The map {mapping} cannot be built from its attributes ({error})."
         ) from None
@@ -206,7 +206,8 @@ def _projected(catalog: Catalog, mapping: str, dims: list[str], east: str) -> Pl
                 f"State the units of {axis.dim}, as in --attribute {axis.dim}:units=m."
             )
     grid = np.meshgrid(*(axis.values.astype(float) for axis in axes), indexing="ij")
-    lon, lat = project.transform(*(grid if dims[0] == east else grid[::-1]), direction="INVERSE")
+    x, y = grid if dims[0] == east else grid[::-1]
+    lon, lat = project.transform(x, y, direction="INVERSE")
     find = Rectilinear(axes, dims[0] == east, project.transform)
     return Plane(own, kind.replace("_", " "), f"{mapping} (CF)", without_stand_ins(lat, lon), find)
 

@@ -136,8 +136,8 @@ def require_agreement(by_level: np.ndarray, true: np.ndarray, both: np.ndarray, 
     apart = both & ~np.isnan(true) & ~(abs(by_level - true) <= 0.6)
     if apart.any():
         raise ValueError(
-            f"The columns level and {name} disagree in {apart.sum()} rows. `level` is the file's own "
-            "vertical coordinate: rename that column if it is something else, or drop one."
+            f"The columns level and {name} disagree in {apart.sum()} rows. `level` is the file's "
+            "own vertical coordinate: rename that column if it is something else, or drop one."
         )
 
 
@@ -155,9 +155,8 @@ def bracket(
         target = (0 if surface is None else surface) - target
     with np.errstate(all="ignore"):
         if MEASURES[measure] == "pressure":
-            centres, target, surface = (
-                x if x is None else np.log(x) for x in (centres, target, surface)
-            )
+            centres, target = np.log(centres), np.log(target)
+            surface = None if surface is None else np.log(surface)
         low, high = (
             np.fmin.reduce(centres, 1, keepdims=True),
             np.fmax.reduce(centres, 1, keepdims=True),

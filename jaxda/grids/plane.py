@@ -69,19 +69,18 @@ class Plane:
         by_axes = self.find is None or (
             all(k in rows for k in keys) and not {"lat", "lon"} & {*keys}
         )
-        if by_axes:
+        if not by_axes:
+            stencil, reasons = self._by_position(numbers(rows, "lat"), numbers(rows, "lon"))
+        else:
             stencil = product(self.axes, own, len(rows))
             for key, values in zip(keys[::-1], own[::-1], strict=True):
                 reasons[np.isnan(values)] = f"no {key} given"
-        if self.find is not None and (not by_axes or "lat" in rows):
-            found, why = self._by_position(numbers(rows, "lat"), numbers(rows, "lon"))
-            if by_axes:
-                stencil = self._either(stencil, found, reasons == "", why == "")  # pyright: ignore[reportPossiblyUnboundVariable]
+            if self.find is not None and "lat" in rows:
+                found, why = self._by_position(numbers(rows, "lat"), numbers(rows, "lon"))
+                stencil = self._either(stencil, found, reasons == "", why == "")
                 reasons[why == ""] = ""
-            else:
-                stencil, reasons = found, why
-        reasons[~stencil.inside & (reasons == "")] = "outside the grid"  # pyright: ignore[reportPossiblyUnboundVariable]
-        return stencil, reasons  # pyright: ignore[reportPossiblyUnboundVariable]
+        reasons[~stencil.inside & (reasons == "")] = "outside the grid"
+        return stencil, reasons
 
     def _by_position(self, lat: np.ndarray, lon: np.ndarray) -> tuple[Stencil, np.ndarray]:
         assert self.find is not None
@@ -98,15 +97,16 @@ class Plane:
         agree = own.inside & (own.indices[:, :, None] == found.indices[:, None]).any((1, 2))
         if (has_own & placed & ~agree & found.inside).any():
             warnings.warn(
-                f"The table's {' and '.join(self.dims)} disagree with its lat and lon, which are used.",
+                f"The table's {' and '.join(self.dims)} disagree with its lat and lon, which are "
+                "used.",
                 stacklevel=1,
             )
         width, use = max(own.indices.shape[1], found.indices.shape[1]), placed & ~agree
-        parts = (
+        indices, weights = (
             np.where(use[:, None], *(np.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in pair))
             for pair in zip(found[:2], own[:2], strict=True)
         )
-        return Stencil(*parts, np.where(use, found.inside, own.inside))  # pyright: ignore[reportCallIssue]
+        return Stencil(indices, weights, np.where(use, found.inside, own.inside))
 
     @functools.cached_property
     def copies(self) -> tuple[np.ndarray, np.ndarray]:

@@ -54,7 +54,7 @@ class Term:
     factor: float = 1.0
 
     def read(self, members: Reader, window: Window, least: bool = False) -> np.ndarray:
-        """(members or 1, levels or 1, columns): the mean of the points beside each, or the least."""
+        """(members or 1, levels or 1, columns): the mean of the points beside, or the least."""
         links = [None if x is None else x[part] for x, part in zip(self.links, window, strict=True)]
         box = tuple(
             part if x is None else slice(x.min(), x.max() + 1)

@@ -79,7 +79,7 @@ def as_datetimes(seconds: np.ndarray) -> np.ndarray:
 
 
 def written(seconds: float, calendar: str) -> str:
-    return cftime.num2date(round(seconds), _EPOCH, calendar).isoformat()  # pyright: ignore
+    return cftime.num2date(round(seconds), _EPOCH, calendar).isoformat()
 
 
 def instant(when: object, calendar: str) -> float:
@@ -140,7 +140,7 @@ def _one(text: str, calendar: str) -> float:
                 raise ValueError
             if set(re.findall(r"\b[A-Z]{1,4}T\b", text)) - {"GMT", "OCT", "SAT", "SEPT"}:
                 raise ValueError
-            return _one(pd.Timestamp(text).isoformat(), calendar)
+            return _one(pd.Timestamp(text).isoformat(), calendar)  # pyright: ignore[reportAttributeAccessIssue]
         *parts, second, zone = found.groups()
         date = cftime.datetime(*(int(part or 0) for part in parts), calendar=calendar)
     except (ValueError, OverflowError):

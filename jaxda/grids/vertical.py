@@ -75,7 +75,7 @@ def says_vertical(catalog: Catalog, field: str, dim: str) -> bool:
 
 
 def _along(catalog: Catalog, field: str, dim: str) -> list[str]:
-    """The coordinates of one dimension: its own, then those that the field or a convention names."""
+    """A dimension's coordinates: its own, then those that the field or a convention names."""
     listed = catalog.text(field, "coordinates").split()
     marked = [
         n for n in catalog.homes if catalog.text(n, "positive") or catalog.text(n, "axis") == "Z"

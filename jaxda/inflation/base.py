@@ -19,12 +19,12 @@ class Evidence(NamedTuple):
     Attributes:
         departures: Σ ρ d²/σₒ², (state,).
         variances: Σ ρ σ_f²/σₒ², before any inflation, (state,).
-        count: Σ ρ, (state,).
+        weights: Σ ρ, (state,).
     """
 
     departures: Array
     variances: Array
-    count: Array
+    weights: Array
 
 
 class AbstractInflation(eqx.Module):

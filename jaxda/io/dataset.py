@@ -64,7 +64,8 @@ def analyse_dataset(
     chosen, source = Options(**named, **options), DatasetSource(ensemble)
     if chosen.workers or chosen.scheduler:
         raise ValueError(
-            "A dataset of Dask arrays is computed by the current Dask client; workers are for files."
+            "A dataset of Dask arrays is computed by the current Dask client; workers are for "
+            "files."
         )
     analysis = Analysis([source], observations, chosen, Workers(chosen.progress))
     state, dataset = analysis.state, source.dataset
@@ -95,7 +96,7 @@ def analyse_dataset(
         table()
         unpack = must_unpack(state, applied(), chosen.increments)
 
-        def rows_of(group: int, span: slice) -> np.ndarray:
+        def rows_of(group: int, span: slice, /) -> np.ndarray:
             return np.stack(
                 [results.get(state, group, row, span) for row in range(_row_count(job))]
             )
@@ -182,7 +183,7 @@ def _with_copies(before: np.ndarray, after: np.ndarray, copies: tuple, axes: int
     return after
 
 
-def _merged(analysis: Analysis, field: Field, rows: Any, unpack: bool) -> "xr.Variable":
+def _merged(analysis: Analysis, field: Field, rows: np.ndarray, unpack: bool) -> "xr.Variable":
     """The variable with its analysis in the cells that have one."""
     import xarray as xr
 

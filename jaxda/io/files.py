@@ -1,6 +1,7 @@
 """One analysis of NetCDF or Zarr files, written as files of the same layout."""
 
 import contextlib
+import os
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,11 +53,7 @@ def read_observations(
 
 
 def as_paths(paths: Paths) -> list[Path]:
-    return (
-        [Path(paths)]
-        if isinstance(paths, str) or hasattr(paths, "__fspath__")
-        else [*map(Path, paths)]
-    )  # pyright: ignore
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else [*map(Path, paths)]
 
 
 @contextlib.contextmanager

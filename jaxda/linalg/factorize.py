@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..foundation.arrays import full_precision
 
@@ -19,7 +19,7 @@ def _looped_on_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
-    def batched(_: int, __: Any, matrices: Array) -> tuple[Any, Any]:
+    def batched(_: int, __: PyTree, matrices: Array) -> tuple[Any, Any]:
         results = jax.lax.platform_dependent(
             matrices, cpu=lambda stack: jax.lax.map(looped, stack), default=jax.vmap(function)
         )

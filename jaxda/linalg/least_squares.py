@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Float
 
 from ..foundation.arrays import full_precision
@@ -28,7 +29,7 @@ def least_squares(
     program, leaves = traced.jaxpr, [jnp.asarray(leaf) for leaf in traced.consts]
 
     def explicit(unknowns: Vector, leaves: Sequence[Array]) -> Array:
-        return jax.core.eval_jaxpr(program, leaves, unknowns)[0]
+        return eval_jaxpr(program, leaves, unknowns)[0]
 
     minimum, converged = _descend(explicit, jax.lax.stop_gradient(leaves), start, iterations)
     return _implicitly(explicit, minimum, leaves), converged
@@ -73,7 +74,9 @@ def _descend(
         return point, count + 1, (gain <= eps * (1 + cost)) | stalled
 
     point, _, converged = jax.lax.while_loop(
-        lambda carry: (carry[1] < iterations) & ~carry[2], improve, (start, 0, jnp.array(False))
+        lambda carry: (carry[1] < iterations) & ~carry[2],
+        improve,
+        (start, jnp.array(0), jnp.array(False)),
     )
     return point, converged
 

@@ -65,8 +65,10 @@ def _batch(
         jnp.broadcast_to(x, (sizes[0], *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)
     ]
-    both = (jax.vmap(function, (tuple(axes[:count]), 0)) for function in (forward, backward))
-    return linear_map(next(both), next(both), arrays[:count], vectors), 0
+    mapped = tuple(axes[:count]), 0
+    return linear_map(
+        jax.vmap(forward, mapped), jax.vmap(backward, mapped), arrays[:count], vectors
+    ), 0
 
 
 _map.def_impl(_run)

@@ -7,7 +7,7 @@ With arc distance a taper matrix can be indefinite.
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..foundation.arrays import as_float, is_traced, require_count
+from ..foundation.arrays import Values, as_float, is_traced, require_count
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -119,7 +119,9 @@ class Points(AbstractGeometry):
         periods: each axis's period, or None.
     """
 
-    def __init__(self, coordinates: Any, *, periods: Sequence[float | None] | None = None) -> None:
+    def __init__(
+        self, coordinates: Values, *, periods: Sequence[float | None] | None = None
+    ) -> None:
         coordinates = as_float(coordinates)
         with jax.ensure_compile_time_eval():
             self.coordinates = coordinates[:, None] if coordinates.ndim < 2 else coordinates
@@ -136,7 +138,7 @@ class Sphere(AbstractGeometry):
         vertical: depth, height or level, (state,).
     """
 
-    def __init__(self, latitude: Any, longitude: Any, vertical: Any = None) -> None:
+    def __init__(self, latitude: Values, longitude: Values, vertical: Values | None = None) -> None:
         columns = [as_float(x) for x in (latitude, longitude, vertical) if x is not None]
         if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
             raise ValueError("Sphere takes flat coordinates, one for each entry of the state.")

@@ -83,7 +83,7 @@ class Localization(eqx.Module):
 
     def per_axis(self, radius: Array | np.ndarray) -> Float[Array, "1_or_state axes"]:
         rows = len(radius) if self._is_per_point(radius.shape) else 1
-        return radius.reshape(rows, -1) * np.ones(self._axis_count, np.int8)
+        return radius.reshape(rows, -1) * np.ones(self._axis_count, np.int8)  # pyright: ignore[reportReturnType]
 
     def per_column(self, radius: Array) -> Float[Array, "1_or_state columns"]:
         return self.per_axis(radius)[:, np.array(self.geometry.axes)]

@@ -104,7 +104,7 @@ def _search(
     limit = np.inf if localization.max_radius is None else localization.max_radius
     if small and patch == 1:
         order = np.arange(size, dtype=np.int32)
-        return Neighbours(order[None, :, None], order, as_float(limit), built_for)
+        return Neighbours(order[None, :, None], order, as_float(limit), built_for)  # pyright: ignore[reportArgumentType]
 
     points, observed = localization.embedded(observation)
     if is_traced(points, observed):
@@ -157,4 +157,4 @@ def _search(
         tables = jax.tree.map(lambda table: np.resize(table, (room, *table.shape[1:])), tables)
     rows = groups[tiled].astype(np.int32)
     slots = search.slots_of(rows, size)
-    return Neighbours(rows, slots, as_float(limit), built_for, jnp.asarray(which), **tables)
+    return Neighbours(rows, slots, as_float(limit), built_for, jnp.asarray(which), **tables)  # pyright: ignore[reportArgumentType]

@@ -128,10 +128,10 @@ def find_blocks(observed: np.ndarray, reach: float, count: int | None = None) ->
     order = np.r_[order, len(order) : count, np.full(end - count, count)].astype(np.int32)
     blocks = Blocks(
         order.reshape(-1, _BLOCK),
-        slots_of(order, count),
+        slots_of(order, count),  # pyright: ignore[reportArgumentType]
         rows,  # pyright: ignore[reportArgumentType]
-        np.concatenate(strips, dtype=np.int32),
-        earlier,
+        np.concatenate(strips, dtype=np.int32),  # pyright: ignore[reportArgumentType]
+        earlier,  # pyright: ignore[reportArgumentType]
     )
     return with_strips(blocks, round_up(len(rows)))
 
@@ -141,4 +141,4 @@ def with_strips(blocks: Blocks, strips: int) -> Blocks:
     extra, end = strips - len(blocks.strip_rows), blocks.order.size
     rows = np.pad(blocks.strip_rows, (0, extra), "edge")
     columns = np.pad(blocks.strip_columns, ((0, extra), (0, 0)), constant_values=end)
-    return Blocks(blocks.order, blocks.slots, rows, columns, blocks.earlier)
+    return Blocks(blocks.order, blocks.slots, rows, columns, blocks.earlier)  # pyright: ignore[reportArgumentType]

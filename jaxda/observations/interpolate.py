@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..foundation.arrays import as_float
+from ..foundation.arrays import Values, as_float
 from .operators import AbstractOperator, as_indices
 from .series import Cycle, at_cycle, cycles_of, require_axes
 from .stencils import axis_stencil
@@ -41,10 +41,10 @@ class Interpolate(AbstractOperator):
     def on_grid(
         cls,
         axes: Sequence[Any],
-        locations: Any,
+        locations: Values,
         *,
         periods: Sequence[float | None] | None = None,
-        wet: Any = None,
+        wet: Values | None = None,
     ) -> "Interpolate":
         """Multilinear interpolation on a rectilinear grid.
 

@@ -1,14 +1,14 @@
 """Gaussian observation errors."""
 
 import abc
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..foundation.arrays import as_float, as_optional_float
+from ..foundation.arrays import Values, as_float, as_optional_float
 from ..linalg.factorize import inverse_cholesky
 from .series import Cycle, at_cycle, cycles_of, require_axes
 from .whitening import BlockWhitener, DiagonalWhitener, Whitener, join_blocks, split_into_blocks
@@ -167,7 +167,7 @@ class BlockNoise(AbstractCorrelatedNoise):
     blocks: Array
     sizes: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, blocks: Any) -> None:
+    def __init__(self, blocks: Values) -> None:
         if isinstance(blocks, list | tuple) and blocks and as_float(blocks[0]).ndim == 2:
             matrices = [_square("A block", as_float(block)) for block in blocks]
             self.sizes = tuple(len(matrix) for matrix in matrices)

@@ -1,14 +1,14 @@
 """Values, with the operator and the errors that give them meaning."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..foundation.arrays import LAYOUT, as_data, as_float, as_optional_float, require_range
+from ..foundation.arrays import LAYOUT, Values, as_data, as_float, as_optional_float, require_range
 from ..foundation.status import Cause, Status, fail_where, first_of, success
 from .noise import AbstractNoise
 from .operators import AbstractOperator, Function
@@ -36,12 +36,12 @@ class Observation(eqx.Module):
 
     def __init__(
         self,
-        values: Any,
+        values: Values,
         operator: Callable[[Array], Array],
         noise: AbstractNoise,
         *,
-        locations: Any = None,
-        outlier_threshold: Any = None,
+        locations: Values | None = None,
+        outlier_threshold: Values | None = None,
     ) -> None:
         if not callable(operator):
             raise ValueError(
@@ -111,7 +111,7 @@ class Observation(eqx.Module):
         )
 
 
-def require_observation(observation: Any, ndim: int) -> None:
+def require_observation(observation: object, ndim: int) -> None:
     if not isinstance(observation, Observation):
         raise ValueError("Expected an Observation(values, operator, noise).")
     if observation.values.ndim != ndim:

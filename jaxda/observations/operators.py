@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..foundation.arrays import LAYOUT, as_array, as_float, full_precision, is_traced, take_columns
+from ..foundation.arrays import (
+    LAYOUT,
+    Values,
+    as_array,
+    as_float,
+    full_precision,
+    is_traced,
+    take_columns,
+)
 from ..foundation.ensemble import CentredEnsemble, ensemble_mean
 from .series import Cycle, at_cycle, cycles_of, require_axes
 
@@ -56,7 +64,7 @@ class AbstractOperator(eqx.Module):
         return mean, observed - mean
 
 
-def as_indices(value: Any) -> Array:
+def as_indices(value: Values) -> Array:
     if not is_traced(value) and not isinstance(value, jax.Array):
         value = np.asarray(value)
         if value.size == 0:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..experiments.filter_settings import takes
 from ..filters.base import AbstractFilter
@@ -26,7 +27,7 @@ from .members import Members, date_of, opened, require_same_grid
 from .method import Method, needs_numbers, needs_sums
 from .observe import Observed, observe
 from .opening import analysis_time, at_time, catalog_of, table_axes
-from .options import Options
+from .options import Options, Place
 from .outputs import inflation_file
 from .patterns import open_patterns
 from .rows import Rows, as_rows, matches, read_all
@@ -102,14 +103,16 @@ class Analysis:
     def _planned(self, state: State) -> State:
         method, options, fields = self.method, self.options, list(state.fields.values())
         patterns, memory, upright = None, None, None
+        self.method = method = method.over(fields)
         if method.settings is not None:
-            self.method = method = method.over(fields)
             self.geometry = method.geometry(fields)
             method.build(self.geometry)
             patterns = open_patterns(method.settings, options.snapshots, self.catalog, state)
             if method.settings.adaptive_inflation:
                 memory = (
-                    1.0 if isinstance(options.adaptive_inflation, bool) else self._remembered(state)
+                    1.0
+                    if isinstance(earlier := options.adaptive_inflation, bool)
+                    else self._remembered(earlier, state)
                 )
         if method.vertical_radius is not None:
             upright = Upright.of(fields, method.vertical_radius)
@@ -141,11 +144,10 @@ class Analysis:
             if isinstance(members, Members):
                 members.close()
 
-    def _remembered(self, state: State) -> Members:
-        earlier = self.options.adaptive_inflation
+    def _remembered(self, earlier: Place, state: State) -> Members:
         source = opened(
             inflation_file(Path(earlier)) if isinstance(earlier, str | Path) else earlier
-        )  # pyright: ignore[reportArgumentType]
+        )
         for name, field in state.fields.items():
             own = source.variables.get(name)
             if own is None or any(
@@ -155,7 +157,7 @@ class Analysis:
                 raise ValueError(f"{source.label} holds no inflation for {name} on this grid.")
         return Members([source], None, [{}])
 
-    def _by_variable(self, values: object) -> object:
+    def _by_variable(self, values: PyTree) -> PyTree:
         if not isinstance(values, Mapping):
             return values
         return {
@@ -165,7 +167,7 @@ class Analysis:
     def _limits(self) -> dict[str, tuple[float, float]]:
         given, limits = self._by_variable(self.options.bounds or {}), {}
         for name in self.state.fields:
-            low, high = given.get(name, (None, None))  # pyright: ignore[reportAttributeAccessIssue]
+            low, high = given.get(name, (None, None))
             low, high = -np.inf if low is None else low, np.inf if high is None else high
             if not low <= high:
                 raise ValueError(
@@ -259,7 +261,8 @@ class Analysis:
             return
         if (values == values[0]).all():
             warnings.warn(
-                "The members are identical at the observations: with no spread, the analysis changes nothing.",
+                "The members are identical at the observations: with no spread, the analysis "
+                "changes nothing.",
                 stacklevel=1,
             )
             return
@@ -302,8 +305,11 @@ class Analysis:
 
     def context(self, dtype: str, radius: float | None = None) -> Context:
         return Context(
-            cast(self.method.build(self.geometry, radius), dtype), self.key, self.size, dtype
-        )  # pyright: ignore[reportArgumentType]
+            cast(self.method.build(self.geometry, radius), dtype),
+            self.key,
+            self.size,
+            dtype,  # pyright: ignore[reportArgumentType]
+        )
 
     @property
     def targets(self) -> np.ndarray:
@@ -402,7 +408,8 @@ class Analysis:
             if (holes := sum(own.holes for own in tallies)) is not None and np.any(holes):
                 worst = int(np.argmax(holes))
                 warnings.warn(
-                    f"{label(worst)} lacks {np.max(holes):,} cells of {name} that other members have; those are not analysed.",
+                    f"{label(worst)} lacks {np.max(holes):,} cells of {name} that other members "
+                    "have; those are not analysed.",
                     stacklevel=1,
                 )
         warn_of_zeros(zeros)
@@ -412,7 +419,7 @@ def warn_of_zeros(names: Sequence[str]) -> None:
     if not names:
         return
     warnings.warn(
-        f"Some cells of {', '.join(names)} are 0 in every member. If they are land, they have been taken "
-        "for water: give --land-value 0, or a --mask.",
+        f"Some cells of {', '.join(names)} are 0 in every member. If they are land, they have been "
+        "taken for water: give --land-value 0, or a --mask.",
         stacklevel=1,
     )

@@ -180,7 +180,7 @@ def _keep_positive(layers: np.ndarray, forecast: np.ndarray) -> int:
 def with_equal_copies(
     before: np.ndarray, after: np.ndarray, copies: tuple[np.ndarray, np.ndarray]
 ) -> None:
-    """Where (..., columns) held one point twice, or with its sign turned at a fold, it still does."""
+    """Where (..., columns) held a point twice, or its negative at a fold, it still does."""
     copy, original = copies
     for sign in (-1, 1) if len(copy) else ():
         same = (before[..., copy] == sign * before[..., original]) & ~np.isnan(after[..., original])

@@ -7,13 +7,16 @@ import itertools
 import math
 import os
 import re
+from typing import TYPE_CHECKING
 
 import jax
 import psutil
 
 from ..foundation import memory
 from ..grids.plane import Window
-from .state import Group
+
+if TYPE_CHECKING:
+    from .state import Group
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _SHARE = 0.75
@@ -61,8 +64,8 @@ class Budget:
         """What is left beside `needed`."""
         if self.held + needed > self.total:
             raise MemoryError(
-                f"This job needs about {(self.held + needed) / 1e9:,.2f} GB of memory, but may take "
-                f"{self.total / 1e9:,.2f} GB; {advice}."
+                f"This job needs about {(self.held + needed) / 1e9:,.2f} GB of memory, but may "
+                f"take {self.total / 1e9:,.2f} GB; {advice}."
             )
         return self.total - self.held - needed
 
@@ -77,7 +80,7 @@ class Budget:
         self.require(needed / 4, advice)
         return Budget(0.9 * limit, 0).require(needed, f"that is on the {device.platform}; {advice}")
 
-    def plan(self, groups: list[Group], rows: int, step: int) -> tuple[list[list[Window]], int]:
+    def plan(self, groups: list["Group"], rows: int, step: int) -> tuple[list[list[Window]], int]:
         """Windows for each group with sides in whole `step`s, and how many to work on at once."""
         column = [group.values * rows * group.dtype.itemsize for group in groups]
         least = max(

@@ -31,7 +31,7 @@ def paste(array: np.ndarray, batch: Batch, values: Array) -> None:
 
 def piece_of(block: Block, batch: Batch, tile: Tile | None = None) -> Piece:
     layers = block.members, block.wet, block.patterns, block.numbers, block.slots
-    return Piece(*(None if x is None else cut(x, batch) for x in layers), tile)  # pyright: ignore[reportArgumentType]
+    return Piece._make([*(None if x is None else cut(x, batch) for x in layers), tile])
 
 
 def pointwise(
@@ -96,6 +96,7 @@ class Stage:
                 block.slots is not None and (cut(block.slots, batch) < np.iinfo(np.int32).max).any()
             )
             if tile is None and (getattr(self.context.filter, "rotate", False) or seen):
+                assert batch.nodes is not None
                 tile = self.reach.tile(
                     batch._replace(
                         nodes=np.broadcast_to(self.reach.places[0], np.shape(batch.nodes))

@@ -115,7 +115,8 @@ def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
         if not 1 / (1.25 * chance) < error / stated < 1.25 * chance:
             how = "too small, so they are overconfident" if error > stated else "too large"
             said.append(
-                f"The stated errors of {name} look {how}: {stated:.3g}, where the departures suggest {error:.3g}."
+                f"The stated errors of {name} look {how}: {stated:.3g}, where the departures "
+                f"suggest {error:.3g}."
             )
         actual, spread = max(fit["prior_rms"] ** 2 - error**2, 0) ** 0.5, fit["prior_spread"]
         expected = float(np.hypot(spread, error))
@@ -125,7 +126,8 @@ def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
         ):
             how = "overconfident" if actual > spread else "underconfident"
             said.append(
-                f"The ensemble is {how} in {name}: its spread is {spread:.3g}, and its error about {actual:.3g}."
+                f"The ensemble is {how} in {name}: its spread is {spread:.3g}, and its error about "
+                f"{actual:.3g}."
             )
     return said
 

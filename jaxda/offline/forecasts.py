@@ -25,7 +25,8 @@ def open_forecasts(members: Members, calendar: str, options: Options) -> dict[fl
             own != calendar and {own, calendar} - {"standard", "gregorian", "proleptic_gregorian"}
         ):
             raise ValueError(
-                f"{source.label} has no dates in the members' calendar, so it cannot be one of the --forecasts."
+                f"{source.label} has no dates in the members' calendar, so it cannot be one of the "
+                "--forecasts."
             )
         for index in np.ndindex(seconds.shape):
             found.setdefault(round(float(seconds[index]), 3), []).append(
@@ -38,8 +39,8 @@ def open_forecasts(members: Members, calendar: str, options: Options) -> dict[fl
         each[date] = Members(own, dim, records)
         if each[date].count != members.count:
             raise ValueError(
-                f"The --forecasts hold {each[date].count} members at {written(date, calendar)}, but the "
-                f"ensemble has {members.count}."
+                f"The --forecasts hold {each[date].count} members at {written(date, calendar)}, "
+                f"but the ensemble has {members.count}."
             )
     return each
 

@@ -124,7 +124,9 @@ def _probe_window(state: State, task: tuple[str, Probes]) -> Found:
                 varying.column({key: x[..., local[part]] for key, x in terms.items()}),
                 local[part],
             )
-            mean = Column(*(None if x is None else x.mean(0, float, keepdims=True) for x in column))
+            mean = Column._make(
+                None if x is None else x.mean(0, float, keepdims=True) for x in column
+            )
             own, usual = (bracket(x, measure, probes.value[part]) for x in (column, mean))
 
             def between(

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from ..formats.table import is_fill
 from ..grids import units
@@ -66,9 +67,8 @@ def _repeated(table: pd.DataFrame) -> np.ndarray:
     digest = np.zeros(len(table), np.uint64)
     for name in table.columns.drop("source_file", errors="ignore"):
         digest = (
-            digest * np.uint64(1000003)
-            + pd.util.hash_pandas_object(table[name], index=False).to_numpy()
-        )  # pyright: ignore
+            digest * np.uint64(1000003) + hash_pandas_object(table[name], index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
+        )
     ordered = np.sort(digest)
     twice = np.flatnonzero(np.isin(digest, ordered[1:][ordered[1:] == ordered[:-1]]))
     found = np.zeros(len(table), bool)
@@ -109,8 +109,9 @@ def select_times(rows: Rows, centre: float, calendar: str, options: Options, tim
             or max(abs(first - centre), abs(last - centre)) > _FAR_APART
         ):
             warnings.warn(
-                f"The observations run from {written(first, calendar)} to {written(last, calendar)}, and all "
-                "are used as if made at the members' time; select some with --window.",
+                f"The observations run from {written(first, calendar)} to "
+                f"{written(last, calendar)}, and all are used as if made at the members' time; "
+                "select some with --window.",
                 stacklevel=1,
             )
 
@@ -168,8 +169,9 @@ def _require_same_units(
 
     if field and field.offset and miss(1, -field.offset) < miss(1, 0):
         raise ValueError(
-            f"{field.name} is potential temperature less {field.offset:g} K, but its observations are near "
-            f"{np.median(value):.4g}. Give them in the same terms, or give the members' values as member_1 and so on."
+            f"{field.name} is potential temperature less {field.offset:g} K, but its observations "
+            f"are near {np.median(value):.4g}. Give them in the same terms, or give the members' "
+            "values as member_1 and so on."
         )
     if (scaled > _FAR).mean() <= 0.5:
         return
@@ -181,9 +183,9 @@ def _require_same_units(
     best = min(changes, key=lambda own: miss(*changes[own]), default=None)
     guess = f" They would fit in {best}." if best and miss(*changes[best]) < miss(1, 0) / 5 else ""
     raise ValueError(
-        f"Most observations of {name} are more than {_FAR} standard deviations from the forecast: near "
-        f"{np.median(value):.4g}, for {np.median(mean):.4g}.{guess} State their units in a column units, "
-        "or give --no-guard departure."
+        f"Most observations of {name} are more than {_FAR} standard deviations from the forecast: "
+        f"near {np.median(value):.4g}, for {np.median(mean):.4g}.{guess} State their units in a "
+        "column units, or give --no-guard departure."
     )
 
 

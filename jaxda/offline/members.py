@@ -73,8 +73,8 @@ def member_dimension(sources: Sequence[Source], given: str | None, fewest: int) 
             f"no dimension {given!r}" if given else "no one dimension with a usual name for members"
         )
         raise ValueError(
-            f"{where}The ensemble has {cause}; name one of {', '.join(sizes)} with --member-dim, or "
-            "give one file for each member."
+            f"{where}The ensemble has {cause}; name one of {', '.join(sizes)} with --member-dim, "
+            "or give one file for each member."
         )
     if sizes[found[0]] < fewest:
         raise ValueError(f"{where}The ensemble needs at least {fewest} members along {found[0]}.")
@@ -113,7 +113,8 @@ def require_same_grid(catalog: Catalog, fields: Iterable[Field], others: Members
             stated = (str(x.variables[field.name].attrs.get("units", "")) for x in (source, first))
             if all(both := list(stated)) and units.conversion(*both) != (1, 0):
                 raise ValueError(
-                    f"{field.name} is in {both[0]} in {source.label}, but in {both[1]} in {first.label}."
+                    f"{field.name} is in {both[0]} in {source.label}, but in {both[1]} in "
+                    f"{first.label}."
                 )
         for name, values in coordinates.items():
             if source is first and others.dim not in catalog[name].dims:
@@ -151,7 +152,7 @@ def date_of(members: Members) -> tuple[float, str]:
     usual = Counter(dates[np.isfinite(dates)]).most_common(1)[0][0]
     if odd := [
         f"{members.label(i)} ({written(dates[i], calendar)})"
-        for i in np.flatnonzero(abs(dates - usual) > 0)
+        for i in np.flatnonzero(abs(dates - usual) > 0).tolist()
     ]:
         warnings.warn(
             f"The members are of {written(usual, calendar)}, but not {', '.join(odd[:5])}.",

@@ -43,7 +43,8 @@ class Method:
                 or options.adaptive_inflation is not False
             ):
                 raise ValueError(
-                    "A ready filter holds its own radius, target and inflation; pass its name instead."
+                    "A ready filter holds its own radius, target and inflation; pass its name "
+                    "instead."
                 )
             return cls(None, given)
         settings = (
@@ -108,7 +109,8 @@ class Method:
                 on_earth or not 0 < len(plane.axes) == axes or not all(a.named for a in plane.axes)
             ):
                 raise ValueError(
-                    f"A radius needs coordinates, but the variable {field.name} has none; give them by --grid."
+                    f"A radius needs coordinates, but the variable {field.name} has none; give "
+                    "them by --grid."
                 )
         if coordinates is None:
             coordinates = np.zeros(
@@ -141,7 +143,7 @@ class Method:
 
         settings = dataclasses.replace(
             settings,
-            radius=on_all_axes(radius or self.radius),
+            radius=self.radius and on_all_axes(radius or self.radius),
             correlation_radius=on_all_axes(settings.correlation_radius),
         )
         if not takes(settings.name, "target") or settings.target in ("identity", "diagonal"):

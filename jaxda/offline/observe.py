@@ -120,7 +120,7 @@ def observe(state: State, rows: Rows, wanted: np.ndarray, workers: Workers) -> O
         if own.excess is not None:
             values[:, at] = np.einsum("rc,rcn->nr", found.sum(2), own.excess)
     places = _places(block, indices, weights)
-    _take_given(state, rows, chosen, places, ~weights.any(1))
+    _take_given(state, rows, chosen, places, np.count_nonzero(weights, 1) == 0)
     kept = rows.reasons.open[chosen]
     order = np.argsort(weights[kept] == 0, 1, kind="stable")[
         :, : max(1, (weights != 0).sum(1).max(initial=0))
@@ -154,7 +154,7 @@ def _copies(state: State, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         columns = (own - state.starts[name]) % field.plane.size
         own, columns = own[is_copy := np.isin(columns, copies)], columns[is_copy]
         found.append(np.stack([own, own - columns + originals[np.searchsorted(copies, columns)]]))
-    return tuple(np.hstack(found))  # pyright: ignore[reportReturnType]
+    return tuple(np.hstack(found))
 
 
 def _weights(corners: Corners, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,10 +175,10 @@ def _weights(corners: Corners, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _places(block: Block, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
     table = block.places if block.upright is None else np.c_[block.places, block.upright[0]]
     table = np.nan_to_num(table)
-    return sum(
+    return sum(  # pyright: ignore[reportReturnType]
         abs(weight[:, None]) * table[index]
         for index, weight in zip(indices.T, weights.T, strict=True)
-    )  # pyright: ignore[reportReturnType]
+    )
 
 
 def _take_given(

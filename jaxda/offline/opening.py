@@ -100,7 +100,9 @@ def _record(catalog: Catalog, dim: str, when: object) -> int:
             wanted = np.nan
         if (found := np.flatnonzero(abs(seconds - wanted) <= (1 if is_dated else 1e-9))).size:
             return int(found[0])
-    listed = [written(x, calendar) if is_dated else f"{x:g}" for x in seconds if np.isfinite(x)]
+    listed = [
+        written(float(x), calendar) if is_dated else f"{x:g}" for x in seconds if np.isfinite(x)
+    ]
     listed = listed if len(listed) <= 8 else [*listed[:4], "…", *listed[-3:]]
     raise ValueError(
         f"{catalog.member.label} has {size} records along {dim}: {', '.join(listed)}. "
@@ -115,7 +117,8 @@ def analysis_time(own: float, calendar: str, options: Options, picked: bool) -> 
     asked = instant(options.time, calendar)
     if abs(asked - own) > 1:
         warnings.warn(
-            f"The members are of {written(own, calendar)}, but --time is {written(asked, calendar)}.",
+            f"The members are of {written(own, calendar)}, but --time is "
+            f"{written(asked, calendar)}.",
             stacklevel=1,
         )
     return asked

@@ -137,6 +137,6 @@ class Options:
         return name not in several(self.no_guard)
 
 
-def several(value: Any) -> list:
+def several(value: object) -> list:
     """One thing or a list of them, as a list."""
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]

@@ -80,13 +80,15 @@ def require_whole_sets(inputs: Sequence[Path], outputs: Sequence[Path] = ()) -> 
         if listed := _unfinished(path):
             old = [Path(own).name for own, draft in listed.items() if Path(draft).exists()]
             raise ValueError(
-                f"An analysis was interrupted as it replaced the files beside {path}, so they are incomplete: "
-                f"part old and part new (still old: {', '.join(old[:5]) or 'none'}). Run it again; or move "
-                f"each draft that {path.parent / _MARKER} lists into place, and delete that file."
+                f"An analysis was interrupted as it replaced the files beside {path}, so they are "
+                f"incomplete: part old and part new (still old: {', '.join(old[:5]) or 'none'}). "
+                f"Run it again; or move each draft that {path.parent / _MARKER} lists into place, "
+                "and delete that file."
             )
     if path := next((path for path in outputs if _unfinished(path)), None):
         warnings.warn(
-            f"An earlier analysis was interrupted, and left {path.parent} incomplete: part old and part new.",
+            f"An earlier analysis was interrupted, and left {path.parent} incomplete: part old and "
+            "part new.",
             stacklevel=1,
         )
 

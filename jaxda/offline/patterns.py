@@ -150,7 +150,7 @@ class Mixture:
 
 
 def open_patterns(
-    settings: FilterSettings, snapshots: Place | None, catalog: Catalog, state: State
+    settings: FilterSettings, snapshots: "Place | None", catalog: Catalog, state: State
 ) -> Patterns | None:
     weights, parts = weighted_parts(settings.target), []
     for name in weights:

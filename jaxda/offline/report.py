@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from ..formats.output import require_stamp, stamp
 from ..grids.sphere import degrees
@@ -24,7 +25,7 @@ FORMAT_VERSION = 1
 _MOST_DRAWN = 20_000
 
 
-def plain(value: object) -> Any:
+def plain(value: object) -> PyTree:
     """As strict JSON holds it."""
     if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
         return {str(key): plain(item) for key, item in value.items()}

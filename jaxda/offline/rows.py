@@ -217,7 +217,8 @@ def _evaluated(table: pd.DataFrame) -> np.ndarray:
     codes, words = labels(table, "use")
     if odd := [word for word in words if word.lower() not in ("", "assimilate", "evaluate")]:
         warnings.warn(
-            f"The column use holds {odd[0]!r}, which is neither assimilate nor evaluate; such rows are assimilated.",
+            f"The column use holds {odd[0]!r}, which is neither assimilate nor evaluate; such rows "
+            "are assimilated.",
             stacklevel=1,
         )
     return np.array([word.lower() == "evaluate" for word in words])[codes]
@@ -229,8 +230,8 @@ def _given(table: pd.DataFrame, members: int) -> np.ndarray:
         return np.zeros(len(table), bool)
     if columns != [f"member_{i + 1}" for i in range(members)]:
         raise ValueError(
-            f"The observations hold values of {len(columns)} members, {columns[0]} to {columns[-1]}, but the "
-            f"ensemble needs member_1 to member_{members}."
+            f"The observations hold values of {len(columns)} members, {columns[0]} to "
+            f"{columns[-1]}, but the ensemble needs member_1 to member_{members}."
         )
     return table[columns].notna().any(axis=1).to_numpy()  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -239,7 +240,7 @@ def _convert(rows: Rows, fields: list[Field]) -> None:
     codes, stated = labels(rows.table, "units")
     wanted = (rows.field >= 0) & ~rows.given
     for pair in (
-        pd.unique((rows.field.astype(np.int32) * len(stated) + codes)[wanted])
+        pd.unique((rows.field.astype(np.int32) * len(stated) + codes)[wanted]).tolist()  # pyright: ignore[reportAttributeAccessIssue]
         if any(stated)
         else ()
     ):
@@ -253,11 +254,12 @@ def _convert(rows: Rows, fields: list[Field]) -> None:
         if (change := units.conversion(own, field.units)) is None:
             if all(units.is_known(text) for text in (own, field.units)):
                 raise ValueError(
-                    f"Observations of {field.name} are in {own}, which cannot be turned into its units, {field.units}."
+                    f"Observations of {field.name} are in {own}, which cannot be turned into its "
+                    f"units, {field.units}."
                 )
             warnings.warn(
-                f"Observations of {field.name} are in {own}, and it is in {field.units or 'no stated units'}; "
-                "they are taken as the same.",
+                f"Observations of {field.name} are in {own}, and it is in "
+                f"{field.units or 'no stated units'}; they are taken as the same.",
                 stacklevel=1,
             )
         elif change != (1, 0):

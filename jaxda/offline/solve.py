@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from ..covariance.fit import Sums
 from ..filters.localized import AbstractLocalFilter
@@ -16,7 +17,7 @@ from ..filters.seam import Outcome
 from ..foundation.arrays import cast, round_up
 from ..foundation.status import AssimilationError
 from ..inflation.base import Chain, FixedInflation
-from ..linalg.krylov import DENSE_LIMIT
+from ..linalg.krylov import DENSE_LIMIT, Estimate
 from ..localization import search
 from ..localization.tiles import Network
 from ..observations.interpolate import Interpolate
@@ -73,7 +74,8 @@ class Solver:
 
     def __call__(self, batches: list[Batch], stride: int, likelihood: bool) -> Solved:
         """Each batch meets the members as the batches before it left them."""
-        observed, stages, later = self.observed, [], []
+        observed, stages = self.observed, []
+        later: list[Estimate | Callable[[], Estimate]] = []
         parts = Chain(batches[0].context.filter.inflation).parts
         corrector = Corrector(
             stages, Chain(tuple(p for p in parts if not isinstance(p, FixedInflation))), stride
@@ -100,14 +102,15 @@ class Solver:
                 estimates = [own() if callable(own) else own for own in later]
             if not all(bool(own.converged) for own in estimates):
                 warnings.warn(
-                    "The estimate of the log-likelihood did not converge; the analysis does not depend on it.",
+                    "The estimate of the log-likelihood did not converge; the analysis does not "
+                    "depend on it.",
                     stacklevel=1,
                 )
             return sum(float(own.value) for own in estimates)
 
         return Solved(corrector, shrinkage, log_likelihood)
 
-    def _likelihood(self, batch: Batch, cells: Block, values: np.ndarray) -> object:
+    def _likelihood(self, batch: Batch, cells: Block, values: np.ndarray) -> Estimate:
         return self._solve(batch, cells, values, True)[0].likelihood
 
     def _inflated(self, corrector: Corrector) -> tuple[Block, np.ndarray]:
@@ -152,14 +155,14 @@ class Solver:
                 blocks,
                 2**40 if stored else 0,
             )
-        # Means are taken out in float64, so that a small spread about a large value keeps its digits.
+        # Means come out in float64, so a small spread about a large value keeps its digits.
         mean = values.mean(0)
         piece = Piece(
-            _padded(cells.members - cells.members[0], size, dtype),  # pyright: ignore[reportArgumentType]
-            *(
+            _padded(cells.members - cells.members[0], size, dtype),
+            *(  # pyright: ignore[reportArgumentType]
                 None if x is None else _padded(x, size, dtype if x.dtype.kind == "f" else x.dtype)
                 for x in (cells.wet, cells.patterns, cells.numbers)
-            ),  # pyright: ignore[reportArgumentType]
+            ),
         )
         present = ~np.isnan(targets)
         with warnings.catch_warnings(action="ignore"):
@@ -181,7 +184,7 @@ class Solver:
             (observation, _padded(values - mean, count, dtype)),
             (sums, network),
             likelihood,
-        )  # pyright: ignore[reportArgumentType]
+        )
         if not outcome.converged:
             raise AssimilationError("The iteration of the analysis did not converge.")
         return outcome, reach, network
@@ -206,7 +209,7 @@ def _room(count: int) -> int:
     return round_up(count, 32)
 
 
-def _padded(array: np.ndarray, size: int, dtype: object, fill: float = 0) -> np.ndarray:
-    result = np.full((*array.shape[:-1], size), fill, dtype)  # pyright: ignore
+def _padded(array: np.ndarray, size: int, dtype: DTypeLike, fill: float = 0) -> PyTree:
+    result = np.full((*array.shape[:-1], size), fill, dtype)
     result[..., : array.shape[-1]] = array
     return result

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from ..formats.observations import joined
 from ..formats.table import is_fill
@@ -113,6 +114,6 @@ def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
             }
             if len(dates) and rows.seconds is not None:
                 parts["date"] = np.searchsorted((dates[1:] + dates[:-1]) / 2, rows.seconds[part])
-            digest = pd.util.hash_pandas_object(pd.DataFrame(parts), index=False).to_numpy()  # pyright: ignore
+            digest = hash_pandas_object(pd.DataFrame(parts), index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
             keys[part] = np.where(reasons == "", (digest >> np.uint64(1)).astype(int), -1)
     return keys

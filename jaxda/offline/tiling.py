@@ -41,7 +41,7 @@ def flat_batches(block: Block) -> Iterator[Batch]:
 def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[Batch]:
     """`scale` makes distances comparable in every direction."""
     for values, upright in _layers(block):
-        wet = block.wet[values].any(0)
+        wet = np.asarray(block.wet[values].any(0))
         places = (
             block.places
             if upright is None
@@ -75,7 +75,9 @@ def _batched(values: np.ndarray | slice, size: int, tiles: list[tuple]) -> Itera
     for start in range(0, len(tiles), count):
         own = tiles[start : start + count]
         parts = zip(*own, *own[-1:] * (count - len(own)), strict=True)
-        yield Batch(values, *(None if part[0] is None else np.stack(part) for part in parts))  # pyright: ignore[reportArgumentType]
+        yield Batch._make(
+            [values, *(None if part[0] is None else np.stack(part) for part in parts)]
+        )
 
 
 def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> list[tuple]:

@@ -18,7 +18,9 @@ def _spacing(places: np.ndarray) -> float:
     distinct = np.unique(places.round(6), axis=0)
     if len(distinct) < 2 * _FOLDS:
         raise ValueError(f"--cross-validate needs observations at {2 * _FOLDS} places or more.")
-    return float(np.median(KDTree(distinct).query(distinct[:: 1 + len(distinct) // 5000], [4])[0]))
+    return float(
+        np.median(KDTree(distinct).query(distinct[:: 1 + len(distinct) // 5000], 4)[0][:, -1])
+    )
 
 
 def cross_validate(analysis: Analysis, radii: Sequence[float] = ()) -> dict[str, Any]:

@@ -34,14 +34,15 @@ def require_room(state: State, budget: Budget) -> None:
     )
 
 
-def _collect(state: State, size: int, pick: Callable[[Block], np.ndarray]) -> np.ndarray:
+def _collect(state: State, size: int, pick: Callable[[Block], np.ndarray | None]) -> np.ndarray:
     """(rows, state), from (rows, values, columns) of each block."""
     result = None
     for g, w in state.parts:
         block = state.read(state.groups[g].fields, state.windows[g][w])
         own = pick(block)
+        assert own is not None and block.numbers is not None
         result = np.empty((len(own), size)) if result is None else result
-        result[:, block.numbers[block.wet]] = own[:, block.wet]  # pyright: ignore[reportOptionalSubscript]
+        result[:, block.numbers[block.wet]] = own[:, block.wet]
     assert result is not None
     return result
 
@@ -64,7 +65,7 @@ def whole_filter(
     filter = method.ready
     if filter is None:
         coordinates = None if method.radius is None else _collect(state, size, _coordinates).T
-        patterns = state.patterns and _collect(state, size, lambda block: block.patterns)
+        patterns = None if state.patterns is None else _collect(state, size, lambda b: b.patterns)
         geometry = method.geometry(list(state.fields.values()), coordinates)
         filter = method.build(geometry, patterns=patterns)
         if patterns is not None and not correlated_part(target_of(filter)):
@@ -108,16 +109,16 @@ def analyse_whole(
     observed, values, std = seen
     if observed.apart.any() or options.stride > 1 or options.type_radius:
         raise ValueError(
-            "Given members' values, --forecasts, --stride and --type-radius need a filter that streams: "
-            "give it by name, with no --patch."
+            "Given members' values, --forecasts, --stride and --type-radius need a filter that "
+            "streams: give it by name, with no --patch."
         )
     assert observed.cells.numbers is not None
     members = _collect(state, size, lambda block: block.members)
     memory = (
         None
         if state.memory is None
-        else {"inflation": _collect(state, size, lambda b: b.memory[None])[0]}
-    )  # pyright: ignore[reportOptionalSubscript]
+        else {"inflation": _collect(state, size, lambda b: np.array([b.memory]))[0]}
+    )
     # Where levels vary, the mean column stands in for each member's own.
     excess = (observed.values - observed.sum(observed.cells.members[:, 0])).mean(0)
     operator = Interpolate(observed.cells.numbers[0, observed.indices], observed.weights)

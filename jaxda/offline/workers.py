@@ -6,7 +6,7 @@ import itertools
 import logging
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +17,9 @@ from ..formats.output import WriteError, write_errors
 from .budget import cores, release
 from .options import Options
 
-Shared, Item, Result = TypeVar("Shared"), TypeVar("Item"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Workers:
@@ -52,14 +54,14 @@ class Workers:
                 self.show(done / len(items))
                 yield result
 
-    def _on_threads(self, function: Callable, shared: object, items: Sequence) -> Any:
+    def _on_threads(self, function: Callable, shared: object, items: Sequence) -> Generator:
         pool = ThreadPoolExecutor(self.threads)
         try:
             yield from pool.map(functools.partial(run_task, function, shared), items)
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _on_cluster(self, function: Callable, shared: object, items: Sequence) -> Any:
+    def _on_cluster(self, function: Callable, shared: object, items: Sequence) -> Generator:
         import cloudpickle
         from distributed import KilledWorker
         from distributed.client import FutureCancelledError
@@ -121,7 +123,7 @@ def cluster(options: Options) -> Iterator[Any]:
                     n_workers=options.workers,
                     threads_per_worker=1,
                     host="127.0.0.1",
-                    # With no address for it, the scheduler's status page listens on every interface.
+                    # With no address, the scheduler's status page listens on every interface.
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
                     worker_dashboard_address="127.0.0.1:0",

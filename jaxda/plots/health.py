@@ -26,12 +26,12 @@ def _map(
     if on_earth := bool(report.maps["on_earth"]):
         x = min((x % 360, (x + 180) % 360 - 180), key=lambda own: np.ptp(own) if len(own) else 0)
     known = abs((values if scale is None else scale)[np.isfinite(values)])
-    top = (np.percentile(known, 99.5) if known.size else 0) or 1
+    top = (float(np.percentile(known, 99.5)) if known.size else 0) or 1
     colours = {"cmap": "RdBu_r", "vmin": -top} if scale is None else {"cmap": "viridis", "vmin": 0}
     size = np.clip(4.5e4 / max(len(x), 1), 1, 300 if "observations" not in title else 20)
     drawn = axes.scatter(
         x, y, size, values, marker="s", linewidths=0, rasterized=True, vmax=top, **colours
-    )  # pyright: ignore[reportArgumentType]
+    )
     axes.set(
         title=literal(title),
         xlabel="longitude" if on_earth else "",
@@ -52,7 +52,8 @@ def page(report: Report) -> Figure:
         enumerate(summary["variables"]), key=lambda own: own[1] not in summary["observed"]
     )[:_MOST_ROWS]
     figure = Figure((13, 3.1 * (len(fields) + 1) + 0.8), layout="constrained")
-    title = f"{summary['filter']}, {summary['members']} members, {summary['used']:,} observations, {summary['time'] or 'no date'}"
+    title = f"{summary['filter']}, {summary['members']} members, {summary['used']:,} observations, "
+    title += summary["time"] or "no date"
     figure.suptitle(literal("\n".join([title, *summary["verdicts"][:4]])))
     *rows, (influence, departures, ranks) = figure.subplots(len(fields) + 1, 3, squeeze=False)
     for (number, name), (moved, before, after) in zip(fields, rows, strict=True):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..experiments import Run
+from ..foundation.arrays import Values
 from ..tuning.descent import Tuning
 
 
@@ -135,7 +136,7 @@ def comparison(runs: Mapping[str, Sequence[Run]]) -> Figure:
     return figure
 
 
-def rank_histogram(counts: Any) -> Figure:
+def rank_histogram(counts: Values) -> Figure:
     """The counts of `scores.rank_histogram`, beside the flat line of a reliable ensemble."""
     shares = np.asarray(counts) / np.sum(counts)
     figure = Figure((5, 3.4), layout="constrained")

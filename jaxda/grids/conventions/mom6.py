@@ -33,5 +33,6 @@ def describe(catalog: Catalog) -> None:
     nominal = catalog.first("lath", "yh")
     if nominal and "geolat" not in catalog and 66 < in_degrees(catalog, nominal).max() <= 90:
         catalog.notes.append(
-            f"{nominal} is only nominal where a MOM6 grid is tripolar; give geolat and geolon by --grid."
+            f"{nominal} is only nominal where a MOM6 grid is tripolar; give geolat and geolon by "
+            "--grid."
         )

@@ -7,7 +7,10 @@ import re
 
 from ..catalog import Catalog
 
-_METRICS = r"e[123][tuvwf]+(_0|_1d)?|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|[tuvf]mask(util)?|ff(_[tf])?|nav_lev"
+_METRICS = (
+    r"e[123][tuvwf]+(_0|_1d)?|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|[tuvf]mask(util)?|"
+    r"ff(_[tf])?|nav_lev"
+)
 _POINTS = {
     "u": r"u[nb]|uu_?\w?|ub2_\w+|u[nb]_(bf|adv)|u_ice|ssu_m|utau_b|e3u_[nb]",
     "v": r"v[nb]|vv_?\w?|vb2_\w+|v[nb]_(bf|adv)|v_ice|ssv_m|vtau_b|e3v_[nb]",
