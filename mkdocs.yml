@@ -30,6 +30,10 @@ nav:
       - Choosing a filter: filters.md
       - My model is in JAX: jax-model.md
       - My model writes files: files.md
+      - Grids: grids.md
+      - Observations in files: observations.md
+      - Cycling through files: cycling.md
+      - Smoothing and parameters: smoothing.md
       - Tuning: tuning.md
       - Devices: devices.md
   - Reference:
@@ -42,5 +46,5 @@ nav:
       - API: api.md
   - Developing:
       - Architecture: architecture.md
-      - Writing a filter: new-filter.md
+      - Extending: extending.md
       - Contributing: contributing.md

@@ -47,6 +47,18 @@ def _scores(
     return with_error(bench.result(f"{experiment.name} {filter!r} {changes}", compute), "rmse")
 
 
+def _whole_and_parts(
+    experiment: experiments.Experiment, settings: experiments.Settings
+) -> list[float]:
+    """A root of a mean over more variables is larger, so the rmse is also taken 40 at a time."""
+    run = experiments.run(experiment, settings)
+    errors = (run.mean - run.truth)[min(experiment.burn_in, settings.cycles // 2) :]
+    return [
+        float(da.scores.rmse(errors.reshape(-1, n), jnp.zeros((errors.size // n, n))).mean())
+        for n in (400, 40)
+    ]
+
+
 def sparse(bench: Bench) -> None:
     name, rows = "lorenz96-sparse", []
     usual, model = experiments.named(name), da.Lorenz96(400, dt=0.03)
@@ -61,13 +73,14 @@ def sparse(bench: Bench) -> None:
     for members, flags in (10, []), (5, []), (10, ["--no-use-truth"]):
         filter, seconds = _trained(bench, name, "--members", members, *flags)
         on_40 = _scores(bench, usual, filter, SEEDS, members=members)
-        on_400 = _scores(bench, wide, filter, range(2), members=members)
+        settings = wide.settings(filter, members=members, cycles=5 if bench.quick else None)
+        each = bench.result(f"400 {filter!r}", functools.partial(_whole_and_parts, wide, settings))
         rows.append(
             [
                 f"learned, from {'observations' if flags else 'the truth'}",
                 members,
                 on_40,
-                on_400,
+                *each,
                 seconds,
             ]
         )
@@ -76,8 +89,10 @@ def sparse(bench: Bench) -> None:
         best = tuned(bench, name, "letkf", start, 5 if bench.quick else 5000, members=members)
         runs = bench.runs(name, "letkf", SEEDS, **best)
         label = f"letkf, inflation {best['inflation']:.3g}, radius {best['radius']:.2g}"
-        rows.append([label, members, with_error(runs, "rmse"), None, None])
-    bench.report("sparse", ["filter", "N", "rmse", "on 400 variables", "training (s)"], rows)
+        rows.append([label, members, with_error(runs, "rmse"), None, None, None])
+    bench.report(
+        "sparse", ["filter", "N", "rmse", "on 400 variables", "40 at a time", "training (s)"], rows
+    )
 
 
 def ocean(bench: Bench) -> None:

@@ -154,7 +154,12 @@ def _cycled(
 
     def ours() -> dict[str, float]:
         run = experiments.run(experiment, settings, keep_fields=False, devices=True)
-        return run.summary() | {"check": run.error[burn_in:].mean()}
+        # DAPPER finds each cycle's neighbours as it goes, so our search counts too.
+        search = seconds(lambda: experiment.build_filter(settings).prepare(problem.observations))
+        return run.summary() | {
+            "seconds": run.seconds + search,
+            "check": run.error[burn_in:].mean(),
+        }
 
     inputs = [
         data | {"parallel": parallel}
@@ -216,32 +221,6 @@ def peers(bench: Bench) -> None:
         for work, (peer, r) in results.items()
     ]
 
-    def few_members() -> dict[str, Any]:
-        experiment = experiments.named("ocean")
-        settings = experiment.settings(
-            "enkf-ls", members=4, cycles=stretch if bench.quick else None
-        )
-        with no_kernel_cache():
-            runs = [
-                experiments.run(experiment, settings, keep_fields=False, devices=True).summary()
-                for _ in range(1 if bench.quick else 3)
-            ]
-        return runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
-
-    ours = bench.result("ocean with few members", few_members)
-    theirs = rows[-1][2] / stretch * ours["settings"]["cycles"]
-    work = "ocean, whole run: enkf-ls with 4 members, LETKF with 25"
-    rows.append(
-        [
-            work,
-            "DAPPER, extrapolated",
-            theirs,
-            ours["seconds"],
-            theirs / ours["seconds"],
-            ours["compile_seconds"],
-            f"– / {ours['rmse']:.3g}",
-        ]
-    )
     header = (
         "work",
         "peer",

@@ -5,7 +5,6 @@ import functools
 import io
 import multiprocessing
 import resource
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -225,51 +224,6 @@ def _command(arguments: list[str]) -> dict[str, float]:
     return {"seconds": time.perf_counter() - began, "peak": _peak_bytes() / 1e9}
 
 
-def _analyse_files(rows: int, radius: float | None) -> dict[str, float]:
-    """A field of `rows` by 1000 points 0.1° apart, with a tenth as many observations."""
-    import pandas as pd
-    import xarray as xr
-
-    rng = np.random.default_rng(0)
-    lat = 0.1 * (np.arange(rows) - rows / 2)
-    lon = 0.1 * np.arange(1000)
-    places = {
-        name: rng.uniform(axis[0], axis[-1], 100 * rows)
-        for name, axis in (("lat", lat), ("lon", lon))
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        field = rng.standard_normal((40, rows, 1000), np.float32)
-        xr.Dataset({"t": (("member", "lat", "lon"), field)}, {"lat": lat, "lon": lon}).to_netcdf(
-            f"{folder}/e.nc"
-        )
-        pd.DataFrame({"variable": "t", **places, "value": 1.0, "std": 1.0}).to_csv(
-            f"{folder}/o.csv", index=False
-        )
-        arguments = [
-            "analyse",
-            f"{folder}/e.nc",
-            "--observations",
-            f"{folder}/o.csv",
-            "--out",
-            f"{folder}/a.nc",
-        ]
-        arguments += ["--overwrite", *([] if radius is None else ["--radius", str(radius)])]
-        first, again = (_alone(_command, arguments) for _ in range(2))
-    return first | {"again": again["seconds"]}
-
-
-def files(bench: Bench) -> None:
-    rows = []
-    for label, radius in ("global, enkf-fs", None), ("radius 30 km, enkf-ls", 30):
-        for size in (2,) if bench.quick else (100, 1000):
-            r = bench.result(
-                f"files {label} {size}", functools.partial(_analyse_files, size, radius)
-            )
-            counts = f"{1000 * size:,}", f"{100 * size:,}"
-            rows.append([label, *counts, r["seconds"], r["again"], r["peak"]])
-    bench.report("files", ["analysis", "n", "m", "first (s)", "again (s)", "peak (GB)"], rows)
-
-
 def paper_grid(bench: Bench) -> None:
     arguments = [
         "run",
@@ -287,4 +241,4 @@ def paper_grid(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    main("speed", __doc__, [qg_step, solvers, dual, gradient, growth, largest, files, paper_grid])
+    main("speed", __doc__, [qg_step, solvers, dual, gradient, growth, largest, paper_grid])

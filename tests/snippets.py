@@ -14,5 +14,5 @@ def blocks(page):
 
 def guide_filter():
     namespace = {"__name__": "guide"}
-    exec(blocks("docs/new-filter.md")[0][2], namespace)
+    exec(blocks("docs/extending.md")[0][2], namespace)
     return namespace["SerialEAKF"]

@@ -278,3 +278,9 @@ def test_ragged_cf_profiles(link):
     ).to_netcdf("profiles.nc")
     found = read_observations("profiles.nc")[["lat", "depth", "value", "std", "qc"]]
     near(found, [[1, 5, 8, 0.5, 1], [1, 6, 9, 0.5, 4], [2, 7, 10, 0.5, 1]])
+
+
+def test_a_value_and_its_adjusted_copy_are_one_observation():
+    fields = {"psal": ("row", [35.0, 36]), "psal_adjusted": ("row", [35.5, np.nan])}
+    xr.Dataset(fields, {"lat": ("row", [1.0, 2]), "lon": ("row", [1.0, 2])}).to_netcdf("rows.nc")
+    assert sorted(read_observations("rows.nc").value) == [35.5, 36]

@@ -368,3 +368,22 @@ def test_inspect_says_where_each_fact_came_from():
     assert (plane["kind"], plane["from"]) == ("curvilinear", "north, east (mine.toml)")
     assert found["observations"]["t"]["left_out"] == {"outside the grid": 1}
     assert "mine.toml" in jaxda("inspect", "a.nc", *flags).out
+
+
+def test_a_standard_name_outweighs_wrong_units():
+    base = sheared()
+    base.lam.attrs = {"standard_name": "longitude", "units": "degrees_north"}
+    write(base, "t")
+    near(seen(table("t", lat=LAT, lon=LON)), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("units", "sign"),
+    [("degrees", 1), ("degs", 1), ("degree_N", 1), ("degrees_south", -1), ("degree S", -1)],
+)
+def test_a_latitude_is_turned_only_if_its_units_say_south(units, sign):
+    base = sheared(names=("lat", "lon"))
+    base["lat"] = base.lat.dims, sign * base.lat.values, {"units": units}
+    write(base.assign(slope=base.t.assign_attrs(units="degrees")), "t")
+    near(seen(table("t", lat=LAT, lon=LON)), EXPECTED)
+    near(seen(table("t", **{f"lat__{units}": sign * LAT}, lon=LON)), EXPECTED)

@@ -81,6 +81,17 @@ def _local_shrinkage(members: int) -> dict[str, Any]:
     return shared | {"radius": 10.0, "shrinkage": min(0.5, 5 / members), "inflation": 1.025}
 
 
+def _online(members: int) -> dict[str, Any]:
+    shared = {"target": "online", "local_scaling": 0.2, "inflation": 1.015}
+    if members < 8:
+        return shared | {"radius": 4.6154, "target_radius": 8.0, "shrinkage": 0.8}
+    return shared | {
+        "radius": 6.1538,
+        "target_radius": 7.6923,
+        "shrinkage": min(0.65, 6.5 / members),
+    }
+
+
 def ocean() -> Experiment:
     return Experiment(
         name="ocean",
@@ -104,7 +115,8 @@ def ocean() -> Experiment:
                 "radius": 12.0,
                 "scale": 0.1,
             },
-            "learned": _local_shrinkage,
+            "enkf-ls online": _online,
+            "learned": _online,
         },
         compared=("letkf", "enkf-ls"),
         burn_in=50,
@@ -113,7 +125,7 @@ def ocean() -> Experiment:
         shape=(_GRID, _GRID),
         points=(_GRID + 2) ** 2,
         tuning={"steps": 40, "window": 10},
-        training={"steps": 300, "window": 4, "batch": 2},
+        training={"steps": 200, "window": 4, "batch": 1, "cycles": 820},
     )
 
 

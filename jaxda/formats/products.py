@@ -121,7 +121,9 @@ def _variable(source: Source, catalog: Catalog, name: str) -> pd.DataFrame | Non
         table[["depth", "depth_units"]] = samples.table(
             depth=np.zeros(len(table), "f4"), depth_units="m"
         )
-    return table
+    # A corrected copy, as ERDDAP serves Argo's, is the same measurement.
+    better = next(filter(samples.has, (f"{name}_adjusted", f"{name}_ADJUSTED")), None)
+    return table if better is None else table.loc[np.isnan(samples.at(better))]
 
 
 def _is_refused(catalog: Catalog, flag: str, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..grids import units
 from ..grids.axis import column_key, numbers
+from ..grids.positions import counts_backward
 from .numbers import could_be_number, decimal_mark, parse_number
 
 NUMERIC = {"value", "std", "variance", "lat", "lon", "depth", "level"}
@@ -138,9 +139,7 @@ def _take_units(table: pd.DataFrame, stated: dict, numeric: Collection[str]) -> 
             table["units"] = text_column(same, [own])
         elif name in ("lat", "lon") and own.lower().startswith("rad"):
             table[name] = np.degrees(table[name])
-        elif name in ("lat", "lon") and re.fullmatch(
-            r"(°|deg(rees?)?)?[ _]?(w(est)?|s(outh)?)", own.lower()
-        ):
+        elif name in ("lat", "lon") and counts_backward(own):
             table[name] = -table[name]
         elif name == "std" and stated.get("value") not in (None, "", own):
             if (factor := units.scale(own, stated["value"])) is None:

@@ -8,7 +8,7 @@ from .catalog import Catalog
 
 KINDS = "latitude", "longitude"
 _UNITS = {
-    "latitude": r"deg(rees?)?[_ ]?(n(orth)?|s(outh)?)",
+    "latitude": r"deg(rees?)?([_ ]?(n|north|south)|[_ ]s)",
     "longitude": r"deg(rees?)?[_ ]?(e(ast)?|w(est)?)",
 }
 # A plain file, whose coordinates have no attributes, is known by these names.
@@ -26,7 +26,9 @@ def evidence(catalog: Catalog, name: str, kind: str) -> int:
         return 0
     if not re.fullmatch(r"|deg.*|°.*|rad(ians?)?|1|none", units):
         return 0
-    if standard == kind or re.fullmatch(_UNITS[kind], units):
+    if standard in KINDS:
+        return 2 * (standard == kind)
+    if re.fullmatch(_UNITS[kind], units):
         return 2
     return int(bool(re.fullmatch(_PLAIN[kind], name, re.IGNORECASE)))
 
@@ -35,11 +37,16 @@ def is_position(catalog: Catalog, name: str) -> bool:
     return any(evidence(catalog, name, kind) for kind in KINDS)
 
 
+def counts_backward(units: str) -> bool:
+    """Toward the south or the west. The last letter of "degrees" is no direction."""
+    return bool(re.search(r"(west|south|(^|[^a-z])[ws]|(deg|degrees?)w)$", units.lower()))
+
+
 def in_degrees(catalog: Catalog, name: str) -> np.ndarray:
     values, units = np.atleast_1d(catalog.values(name)), catalog.text(name, "units").lower()
     if units.startswith("rad"):
         return np.degrees(values.astype(float))
-    return -values if re.fullmatch(r"deg(rees?)?[_ ]?(w(est)?|s(outh)?)", units) else values
+    return -values if counts_backward(units) else values
 
 
 def dims_in(catalog: Catalog, name: str, sizes: dict[str, int]) -> tuple[str, ...] | None:

@@ -5,8 +5,8 @@ import numpy as np
 from ..catalog import Catalog
 
 _METRICS = (
-    r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi|vert)|Cs_[rw]|sc_[rw]|"
-    r"z_(rho|u|v|w)|rdrag2?|ZoBot|(visc|diff)_factor"
+    r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|Cs_[rw]|sc_[rw]|"
+    r"(x|y|lat|lon)_(rho|u|v|psi|vert)|z_(rho|u|v|w)|rdrag2?|ZoBot|(visc|diff)_factor"
 )
 
 
