@@ -39,7 +39,7 @@ def surface():
         elif dataclasses.is_dataclass(thing):
             if name.removeprefix("jaxda.") not in RETURNED_ONLY:
                 lines.update(_arguments(name, thing.__init__))
-            hidden = INTERNAL.get(thing.__name__, ())
+            hidden = *INTERNAL.get(thing.__name__, ()), *SEAM
             members = {field.name for field in dataclasses.fields(thing)} | set(dir(thing))
             for member in (m for m in members if not m.startswith("_") and m not in hidden):
                 lines.add(f"{name}.{member}")
@@ -62,12 +62,26 @@ RETURNED_ONLY = {
     "Status", "Tuning", "experiments.Run", "io.DatasetAnalysis",
 }  # fmt: skip
 # Members that the package shares within itself, and does not document.
+SEAM = "describe", "solve", "sums", "combine", "estimate", "begin", "fit"
 INTERNAL = {
+    "Localization": (
+        "check_radius",
+        "embedded",
+        "per_axis",
+        "per_column",
+        "places",
+        "varies",
+        "weights",
+    ),
+    "Observation": ("only",),
+    **dict.fromkeys(("IterativeEnKS", "Var4D"), ("cycle",)),
+    "Options": ("guards",),
+    "ShrunkCovariance": ("ensemble", "factors", "target_weight"),
+    "Status": ("is_bad_input",),
     "CentredEnsemble": ("mesh",),
     "Innovation": ("whiten", "raw_departure", "raw_anomalies", "linearised", "adjoint"),
     "BlockNoise": ("blocks", "sizes"),
     "QG": ("tendency",),
-    "Status": ("is_bad_input",),
     **dict.fromkeys(("Select", "Linear", "Interpolate", "PerCycle"), ("linear",)),
     **dict.fromkeys(("Gaussian", "GaspariCohn"), ("reach",)),
 }

@@ -10,6 +10,7 @@ from support import KEY, assert_close
 
 import jaxda as da
 from jaxda.foundation.random import normal, threefry
+from jaxda.linalg.roots import inverses
 from jaxda.linalg.rotation import rotation
 
 
@@ -52,3 +53,13 @@ def test_threefry_is_the_one_of_jax():
     seed, first, second = np.random.default_rng(0).integers(0, 2**32, (3, 50), np.uint32)
     expected = threefry2x32_p.bind(np.full(50, seed[0]), np.full(50, seed[1]), first, second)
     np.testing.assert_array_equal(threefry(jnp.asarray(seed), first, second), expected)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "size"), [("f8", 0), ("f8", 1), ("f8", 1e4), ("f4", 1), ("f4", 30)]
+)
+def test_many_small_inverses(dtype, size):
+    factors = (size * np.random.default_rng(0).normal(size=(5, 12, 7))).astype(dtype)
+    grams = factors @ factors.mT
+    expected, condition = np.linalg.inv(np.eye(12) + grams.astype(float)), 1 + 40 * size**2
+    assert abs(inverses(grams) - expected).max() < 4 * np.finfo(dtype).eps * condition

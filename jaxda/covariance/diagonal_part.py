@@ -72,7 +72,15 @@ class DiagonalPart(eqx.Module):
         if isinstance(operator, Interpolate) and mean.size <= 4 * operator.indices.size:
             indices, weights = operator.indices.T, jnp.where(present, operator.weights, 0).T
             spread = jnp.zeros((mean.size, columns.shape[1]), columns.dtype)
-            spread = spread.at[indices].add(weights[..., None] * columns, mode="drop")
+            # A corner at a time, so that one copy of the columns is alive and not one for each.
+            spread, _ = jax.lax.scan(
+                lambda total, own: (
+                    total.at[own[0]].add(own[1][:, None] * columns, mode="drop"),
+                    None,
+                ),
+                spread,
+                (indices, weights),
+            )
             scaled = weights * at_points(self._variance, indices)
             terms = (w[:, None] * spread[i] for i, w in zip(indices, scaled, strict=True))
             return sum(terms, start=jnp.zeros_like(columns))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from ..foundation.arrays import with_zero_row
-from ..foundation.devices import batch_size, map_in_batches
+from ..foundation.devices import add_in_batches, batch_size, map_in_batches
 from ..linalg import krylov
 from ..linalg.block_factor import BlockFactor
 from ..linalg.krylov import Estimate
@@ -106,8 +105,14 @@ def _system(
     stored = _map_strips(strip, blocks, None, mesh) if is_stored else None
 
     def product(columns: Array) -> Array:
-        multiply = eqx.Partial(_multiply, None if is_stored else strip, with_zero_row(columns))
-        total = columns + _sum_strips(_map_strips(multiply, blocks, stored, mesh), blocks)
+        multiply = eqx.Partial(_multiply, None if is_stored else strip, columns)
+        if mesh is None:
+            strips = blocks.strip_rows, blocks.strip_columns, stored
+            total = columns.reshape(*blocks.order.shape, -1)
+            total = add_in_batches(lambda x: (x[0], multiply(x)), strips, _batch(blocks), total)
+            total = total.reshape(columns.shape)
+        else:
+            total = columns + _sum_strips(_map_strips(multiply, blocks, stored, mesh), blocks)
         if diagonal is None and correlated is None:
             return total
         own = columns[blocks.slots]
@@ -147,8 +152,13 @@ def _in_blocks(tree: PyTree, blocks: Blocks) -> PyTree:
 
 
 def _map_strips(function: Callable, blocks: Blocks, own: Array | None, mesh: Mesh | None) -> Array:
-    batch = batch_size(blocks.strip_columns.shape[1] * 16)
-    return map_in_batches(function, (blocks.strip_rows, blocks.strip_columns, own), batch, mesh)
+    return map_in_batches(
+        function, (blocks.strip_rows, blocks.strip_columns, own), _batch(blocks), mesh
+    )
+
+
+def _batch(blocks: Blocks) -> int:
+    return batch_size(blocks.strip_columns.shape[1] * 16)
 
 
 def _sum_strips(strips: Float[Array, "strips size r"], blocks: Blocks) -> Float[Array, "m r"]:
@@ -169,7 +179,7 @@ def _nearby_variances(covariance: TaperedCovariance, rows: Side, columns: Side) 
 
 def _multiply(compute: Callable | None, columns: Array, strip: tuple) -> Array:
     entries = strip[2] if compute is None else eqx.filter_checkpoint(_call)(compute, strip)
-    return entries @ columns[strip[1]]
+    return entries @ _take(columns, strip[1])
 
 
 def _call(function: Callable, argument: tuple) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.points import Background
-from ..linalg.factorize import inverse_cholesky
 from ..linalg.lowrank import plus_identity
+from ..linalg.roots import inverses
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalFilter
 from .seam import Outcome
@@ -35,6 +35,5 @@ class LocalDEnKF(AbstractLocalFilter):
 
 
 def _transforms(grams: Array, pulls: Array) -> Array:
-    roots = jax.vmap(inverse_cholesky)(plus_identity(grams))
-    inverses = roots.mT @ roots
-    return increment_weights(jnp.matvec(inverses, pulls), plus_identity(inverses) / 2)
+    inverse = inverses(grams)
+    return increment_weights(jnp.matvec(inverse, pulls), plus_identity(inverse) / 2)

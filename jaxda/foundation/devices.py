@@ -36,6 +36,24 @@ def batch_size(entries_each: int) -> int:
     return max(1, (2**16 if jax.default_backend() == "cpu" else 2**25) // entries_each)
 
 
+def add_in_batches(
+    function: Callable[[PyTree], tuple[Array, Array]], items: PyTree, batch: int, total: Array
+) -> Array:
+    """Add each item's (rows, values) to those rows of `total`, and keep none of them."""
+    count = len(jax.tree.leaves(items)[0])
+    whole = count // batch * batch
+
+    def add(total: Array, own: PyTree) -> tuple[Array, None]:
+        rows, values = (function if batch == 1 else jax.vmap(function))(own)
+        return total.at[rows].add(values, mode="drop"), None
+
+    if batch == 1:
+        return jax.lax.scan(add, total, items)[0]
+    batches = jax.tree.map(lambda leaf: leaf[:whole].reshape(-1, batch, *leaf.shape[1:]), items)
+    total = jax.lax.scan(add, total, batches)[0] if whole else total
+    return add(total, jax.tree.map(lambda leaf: leaf[whole:], items))[0] if whole < count else total
+
+
 def map_in_batches(
     function: Callable[[Any], Any], items: PyTree, batch: int | None, mesh: Mesh | None = None
 ) -> PyTree:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from ..foundation.arrays import with_zero_row
-from ..foundation.devices import batch_size, map_in_batches
+from ..foundation.devices import add_in_batches, batch_size, map_in_batches
 from .factorize import last_rows_of_inverse_cholesky
 from .krylov import AbstractPreconditioner
 
@@ -34,14 +33,23 @@ class BlockFactor(AbstractPreconditioner):
         self.earlier = earlier
 
     def __call__(self, columns: Array) -> Array:
-        own = columns.reshape(*self.rows.shape[:2], -1)
-        both = jnp.concatenate([with_zero_row(columns)[self.earlier], own], 1)
-        return (self.rows @ both).reshape(columns.shape)
+        def one(block: tuple[Array, Array]) -> Array:
+            return block[0] @ jnp.take(columns, block[1], 0, mode="fill", fill_value=0)
+
+        return map_in_batches(one, *self._blocks(columns)).reshape(columns.shape)
 
     def transpose(self, columns: Array) -> Array:
-        both = self.rows.mT @ columns.reshape(*self.rows.shape[:2], -1)
-        earlier, own = jnp.split(both, [self.earlier.shape[1]], 1)
-        return own.reshape(columns.shape).at[self.earlier].add(earlier, mode="drop")
+        def one(block: tuple[Array, Array]) -> tuple[Array, Array]:
+            return block[1], block[0].T @ columns[block[1][self.earlier.shape[1] :]]
+
+        return add_in_batches(one, *self._blocks(columns), jnp.zeros_like(columns))
+
+    def _blocks(self, columns: Array) -> tuple[tuple[Array, Array], int]:
+        """Each one's rows and the entries that they read; and how many to take at once."""
+        count, size, _ = self.rows.shape
+        own = jnp.arange(count * size, dtype=self.earlier.dtype).reshape(count, size)
+        indices = jnp.hstack([self.earlier, own])
+        return (self.rows, indices), batch_size(self.rows[0].size * 4)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.rows, self.earlier.shape[1], 1, 2).ravel()

@@ -133,3 +133,37 @@ def inverse_roots(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
 @inverse_roots.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jax.jvp(jax.vmap(lambda gram: inverse_root(gram, 1)), primals, tangents)
+
+
+@jax.custom_jvp
+def inverses(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
+    """(I + gram)⁻¹ for many small matrices, by Newton's iteration.
+
+    Its matrix products run on all threads, where LAPACK's small factorizations wait on one lock.
+    """
+    eps, identity = jnp.finfo(grams.dtype).eps, jnp.eye(grams.shape[-1], dtype=grams.dtype)
+    norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
+    shift = jnp.maximum(1, 4 * eps * norm)
+    scaled = (grams + shift * identity) / (shift + norm)
+
+    def factor(product: Array, low: Array) -> tuple[Array, Array]:
+        # The product's eigenvalues lie between `low` and 1.
+        stretch = 2 / (1 + jnp.maximum(low, 0.02))
+        return stretch * (2 * identity - stretch * product), stretch * low * (2 - stretch * low)
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, low = factor(scaled @ carry[0], carry[1])
+        return carry[0] @ change, low
+
+    first = factor(scaled, shift / (shift + norm) * (1 - eps * norm / shift))
+    inverse, low = jax.lax.while_loop(
+        lambda carry: ((carry[1] < 1 - 2 * eps**0.5) & (carry[1] > 0)).any(), step, first
+    )
+    return step((inverse, low))[0] / (shift + norm)
+
+
+@inverses.defjvp
+@full_precision
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverses(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..experiments.filter_settings import takes
 from ..filters.base import AbstractFilter
+from ..formats.output import write_errors
 from ..formats.source import Source
 from ..foundation.arrays import cast
 from ..foundation.status import AssimilationError
@@ -20,7 +21,7 @@ from ..grids.axis import column_key, numbers
 from ..grids.describe import describe, resolve
 from . import guards, survey, whole
 from .apply import Applied, Job, zeros_like_land
-from .budget import Budget
+from .budget import Budget, parked
 from .forecasts import at_own_times, open_forecasts, require_within
 from .kernels import Context
 from .members import Members, date_of, opened, require_same_grid
@@ -225,7 +226,17 @@ class Analysis:
                 options,
             )
             self._name_twins(observed.values)
+            self._park(observed)
         return observed
+
+    def _park(self, observed: Observed) -> None:
+        """Make room for the solve, which works on copies of these."""
+        size, folder = observed.values.nbytes + observed.cells.members.nbytes, self.workers.scratch
+        if folder is not None and size > self.budget.total / 50:
+            with write_errors(folder):
+                observed.values = parked(observed.values, folder)
+                observed.cells.members = parked(observed.cells.members, folder)
+            self.budget.held -= size
 
     def _look_for_land(self, observed: Observed) -> None:
         cells, starts = observed.cells, [*self.state.starts.values(), np.inf]

@@ -5,11 +5,16 @@ import ctypes
 import dataclasses
 import itertools
 import math
+import mmap
 import os
 import re
+import tempfile
+import weakref
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 import psutil
 
 from ..foundation import memory
@@ -44,8 +49,22 @@ def cores() -> int:
     ) or 1
 
 
+_PARKED: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
+
+
+def parked(array: np.ndarray, folder: Path) -> np.ndarray:
+    """A copy in a file with no name. It takes memory only from its use to the next `release`."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(np.ascontiguousarray(array).data)
+        file.flush()
+        _PARKED.add(pages := mmap.mmap(file.fileno(), 0))
+    return np.frombuffer(pages, array.dtype).reshape(array.shape)
+
+
 def release() -> None:
-    """Hand freed memory back, which glibc would keep for each thread."""
+    """Hand back parked arrays, and freed memory, which glibc would keep for each thread."""
+    for pages in _PARKED if hasattr(mmap, "MADV_DONTNEED") else ():
+        pages.madvise(mmap.MADV_DONTNEED)
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -72,19 +72,20 @@ def sums(context: Context, piece: Piece) -> PyTree:
     return context.filter.sums(_points(context, piece))
 
 
-@eqx.filter_jit
+@eqx.filter_jit(donate="all-except-first")
 @full_precision
 def solve(
-    context: Context,
+    kept: tuple[Context, Observation, PyTree, Network | None],
     cells: Piece,
-    observed: tuple[Observation, Float[Array, "members m"]],
-    whole: tuple[PyTree, Network | None],
+    observed: Float[Array, "members m"],
     likelihood: bool,
 ) -> Outcome:
+    """The correction is written over the cells and the observed values."""
+    context, observation, sums, network = kept
     points = _points(context, cells)
-    innovation = Innovation(points.forecast, observed[0], CentredEnsemble(observed[1]))
+    innovation = Innovation(points.forecast, observation, CentredEnsemble(observed))
     outcome = context.filter.solve(
-        Background(points, *whole, context.size), innovation, context.key
+        Background(points, sums, network, context.size), innovation, context.key
     )
     return outcome if likelihood else outcome._replace(likelihood=None)
 

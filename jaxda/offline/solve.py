@@ -24,7 +24,7 @@ from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation
 from . import kernels
-from .budget import Budget
+from .budget import Budget, release
 from .corrector import Corrector, Reach, Stage
 from .kernels import Context, Piece
 from .observe import Observed
@@ -138,7 +138,7 @@ class Solver:
     ) -> tuple[Outcome, Reach | None, Network | None]:
         observed, (context, targets) = self.observed, batch
         dtype, count, size = context.dtype, _room(len(targets)), _room(cells.wet.size)
-        spare = self._require_room(context, count, size, likelihood)
+        self._require_room(context, count, size, likelihood)
         reach, network = Reach.of(context, observed.places, count), None
         if reach is not None:
             is_tapered = likelihood or not isinstance(context.filter, AbstractLocalFilter)
@@ -149,6 +149,7 @@ class Solver:
             )
             # The matrix is kept if it fits, and else computed anew for each product.
             entries = blocks.strip_columns.size * blocks.order.shape[1] if blocks else 0
+            spare = self._require_room(context, count, size, likelihood, entries / 8)
             stored = entries * np.dtype(dtype).itemsize <= min(spare, 8e9)
             network = Network(
                 _padded((observed.places - reach.centre).T, count, dtype).T,
@@ -157,13 +158,14 @@ class Solver:
             )
         # Means come out in float64, so a small spread about a large value keeps its digits.
         mean = values.mean(0)
-        piece = Piece(
-            _padded(cells.members - cells.members[0], size, dtype),
-            *(  # pyright: ignore[reportArgumentType]
-                None if x is None else _padded(x, size, dtype if x.dtype.kind == "f" else x.dtype)
-                for x in (cells.wet, cells.patterns, cells.numbers)
-            ),
+        layers = (
+            None if x is None else _padded(x, size, dtype if x.dtype.kind == "f" else x.dtype)
+            for x in (cells.wet, cells.patterns, cells.numbers)
         )
+        piece = jax.device_put(
+            Piece(_padded(cells.members - cells.members[0], size, dtype), *layers), may_alias=False
+        )
+        centred = jax.device_put(_padded(values - mean, count, dtype), may_alias=False)
         present = ~np.isnan(targets)
         with warnings.catch_warnings(action="ignore"):
             observation = Observation(
@@ -178,18 +180,22 @@ class Solver:
         if sums is None:
             sums = Sums(np.zeros((len(values),) * 2), *np.ones(3))  # pyright: ignore[reportArgumentType]
         sums = cast(jax.tree.map(np.asarray, sums), dtype)
-        outcome = kernels.solve(
-            context,
-            piece,
-            (observation, _padded(values - mean, count, dtype)),
-            (sums, network),
-            likelihood,
+        inputs, kernel = (
+            ((context, observation, sums, network), piece, centred, likelihood),
+            kernels.solve,
         )
+        if centred.nbytes > self.budget.total / 500:
+            # What the compiler leaves behind would otherwise count toward the peak.
+            kernel = kernel.lower(*inputs).compile()  # pyright: ignore[reportFunctionMemberAccess]
+            release()
+        outcome = kernel(*inputs)
         if not outcome.converged:
             raise AssimilationError("The iteration of the analysis did not converge.")
         return outcome, reach, network
 
-    def _require_room(self, context: Context, count: int, size: int, likelihood: bool) -> float:
+    def _require_room(
+        self, context: Context, count: int, size: int, likelihood: bool, tables: float = 0
+    ) -> float:
         cells, filter = self.observed.cells, context.filter
         members, item = len(cells.members), np.dtype(context.dtype).itemsize
         synthetic = getattr(filter, "synthetic", 0)
@@ -198,11 +204,11 @@ class Solver:
         )
         needed = (size + count) * 3 * (members + extra)
         if likelihood or not isinstance(filter, AbstractLocalFilter):
-            needed += (
-                count * ((10 + self.observed.weights.shape[1]) * (members + extra) + 300)
-                + 4 * min(count, DENSE_LIMIT) ** 2
-            )
-        return self.budget.require_on_device(item * (needed + 4 * (members + extra) ** 2), _ADVICE)
+            # The iteration's vectors, and the preconditioner's rows.
+            needed += count * (9 * (members + extra) + 210) + 4 * min(count, DENSE_LIMIT) ** 2
+        return self.budget.require_on_device(
+            tables + item * (needed + 4 * (members + extra) ** 2), _ADVICE
+        )
 
 
 def _room(count: int) -> int:
