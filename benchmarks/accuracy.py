@@ -218,17 +218,20 @@ def _scored(
 
 
 def smoothing(bench: Bench) -> None:
-    experiment, lag = experiments.named("ocean"), 1 if bench.quick else 8
-    settings = experiment.settings(
-        "enkf-ls", target="online", precision="float32", cycles=4 if bench.quick else 150
-    )
-    parts = experiment.model, experiment.build_filter(settings), experiment, settings
-    each = [
-        bench.result(f"lag {lag} {s}", functools.partial(_scored, *parts, s, lag)) for s in (0, 1)
-    ]
-    filtered, smoothed = np.mean(each, 0).tolist()
-    row = [lag, filtered, smoothed, f"{1 - smoothed / filtered:.0%}"]
-    bench.report("smoothing", ["lag", "filter", "smoother", "lower by"], [row])
+    experiment, lag, rows = experiments.named("ocean"), 1 if bench.quick else 12, []
+    for target in "snapshots", "online":
+        cycles = 4 if bench.quick else 120
+        settings = experiment.settings("enkf-ls", target=target, precision="float32", cycles=cycles)
+        parts = experiment.model, experiment.build_filter(settings), experiment, settings
+        each = [
+            bench.result(
+                f"{target} lag {lag} {seed}", functools.partial(_scored, *parts, seed, lag)
+            )
+            for seed in (0, 1)
+        ]
+        filtered, smoothed = np.mean(each, 0).tolist()
+        rows.append([target, lag, filtered, smoothed, f"{1 - smoothed / filtered:.0%}"])
+    bench.report("smoothing", ["target", "lag", "filter", "smoother", "lower by"], rows)
 
 
 def forcing(bench: Bench) -> None:

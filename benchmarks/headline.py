@@ -47,7 +47,6 @@ def _entries(inflation: float) -> list[Entry]:
         Entry("LETKF", "letkf", 25, wide, local),
         Entry("local DEnKF", "ldenkf", 25, wide, local),
         Entry("tapered DEnKF", "denkf", 10, narrow | {"inflation": inflation + 0.02}, {}),
-        Entry("LETKF", "letkf", 10, narrow | {"inflation": inflation + 0.02, "radius": 6.0}, local),
     ]
 
 
@@ -77,7 +76,7 @@ def exact(bench: Bench) -> list[tuple[Entry, list[dict]]]:
 
 def model_error(bench: Bench) -> list[tuple[Entry, list[dict]]]:
     entries = [entry for entry in _entries(1.12) if entry.members != 10]
-    return _compare(bench, "ocean-model-error", entries, range(4), 50)
+    return _compare(bench, "ocean-model-error", entries, range(4), 40)
 
 
 def figure(bench: Bench) -> None:

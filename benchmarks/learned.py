@@ -99,18 +99,16 @@ def ocean(bench: Bench) -> None:
     experiment, rows = experiments.named("ocean"), []
     training = experiment.training
     for members in 5, 3:
-        filter, seconds = _trained(bench, "ocean", "--members", members)
+        filter, _ = _trained(bench, "ocean", "--members", members)
         options = {"members": members, "precision": "float32"}
         start = experiment.settings("learned", members=members).filter
         before, after = (
-            _scores(bench, experiment, own, range(4), **options) for own in (start, filter)
+            _scores(bench, experiment, own, range(2), **options) for own in (start, filter)
         )
         # In forecasts of one member through the 300 cycles, each with its adjoint; and one truth.
         runs = members * training["steps"] * training["window"] * training["batch"] / 300
-        rows.append([members, before, after, round(runs), seconds])
-    bench.report(
-        "ocean", ["N", "untrained", "trained", "model runs to train", "training (s)"], rows
-    )
+        rows.append([members, before, after, round(runs)])
+    bench.report("ocean", ["N", "untrained", "trained", "model runs to train"], rows)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ ROWS = [
     Row("lorenz63", "ienks", 0.31, {}, "iEnKS", _ensemble(10, 1.02, upd_a="Sqrt")),
     Row("lorenz63", "pf", 0.38, {}, "PartFilt", {"N": 100, "reg": 2.4, "NER": 0.3}),
     Row("lorenz63", "pf", 0.28, {"members": 800}, "PartFilt", {"N": 800, "reg": 0.9, "NER": 0.2}),
-    Row("lorenz63-anderson", "eakf", 0.87, {}, "SL_EAKF", _ensemble(20, 1.01, loc_rad=np.inf)),
+    Row("lorenz63-anderson", "eakf", 0.87, {}, "EnKF", _ensemble(20, 1.01, upd_a="Serial")),
     Row("lorenz63-anderson", "rhf", 0.94, {"inflation": 0.95}, "RHF", _ensemble(50, 0.95)),
     Row("lorenz63-anderson", "rhf", 0.94, {}),
     Row("lorenz96", "enkf", 0.22, {}),

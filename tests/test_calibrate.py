@@ -113,6 +113,7 @@ def test_runs_that_failed_and_tables_that_do_not_fit(tables):
     for broken, words in [
         (simulated.drop(columns="b"), "no column 'b'"),
         (simulated.rename({"run1": "run99"}), "'run99'"),
+        (simulated.rename({"run1": "Mean"}), "not a run"),
         (simulated.rename({"run1": "run3"}), "two rows"),
     ]:
         broken.to_csv("g.csv")

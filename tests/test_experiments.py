@@ -84,7 +84,7 @@ def test_the_spin_up_is_kept_by_its_settings(tmp_path, monkeypatch, capsys):
 
 def test_five_members_hold_the_ocean_and_its_truth_is_unseen():
     experiment = experiments.named("ocean")
-    settings = experiment.settings("enkf-ls", members=5, cycles=100, precision="float32")
+    settings = experiment.settings("enkf-ls", target="online", cycles=100, precision="float32")
     run = experiments.run(experiment, settings)
     assert run.summary()["rmse"] < 0.7
     nearest = da.scores.rmse(experiment.snapshots(), run.truth[0]).min()

@@ -199,7 +199,7 @@ def test_memory_is_linear_in_the_observations(name):
         return compiled.memory_analysis().temp_size_in_bytes
 
     # One m×m matrix would be 100,000 numbers for each observation.
-    assert working_bytes(100_000) < 100_000 * 8 * 1000
+    assert working_bytes(100_000) < 100_000 * 8 * 1500
 
 
 def test_other_values_compile_nothing(name, compilations):

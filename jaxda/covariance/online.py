@@ -54,6 +54,9 @@ class ShiftedTarget(_AbstractOfSpread):
         copies = [copy for own in each for copy in own]
         return jnp.concatenate(copies) * (len(copies) * (ensemble.count - 1)) ** -0.5
 
+    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
+        return self.factors(earlier)
+
 
 @final
 class RecentTarget(_AbstractOfSpread):
@@ -160,10 +163,18 @@ class SumTarget(AbstractTarget):
             raise ValueError("A sum takes one target of recent cycles.")
 
     def factors(self, ensemble: CentredEnsemble) -> Array:
+        return self._joined(ensemble, None)
+
+    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
+        return self._joined(ensemble, earlier)
+
+    def _joined(self, ensemble: CentredEnsemble, earlier: CentredEnsemble | None) -> Array:
         parts = [factors_of(target, ensemble, tapered=True) for target in self.targets]
         if any(part.ndim < 2 for part in parts):
             raise ValueError("A sum takes targets of patterns, and not diagonal ones.")
         scales = mixed(self.mixture, jnp.stack([(part**2).sum() for part in parts]))
+        if earlier is not None:
+            parts = [target._earlier(ensemble, earlier) for target in self.targets]
         return jnp.concatenate([scale * part for scale, part in zip(scales, parts, strict=True)])
 
     def _correlated(self) -> Correlated | None:

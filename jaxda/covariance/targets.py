@@ -47,6 +47,10 @@ class AbstractTarget(eqx.Module):
     def _reads_spread(self) -> bool:
         return False
 
+    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
+        """What each pattern was at an earlier time. By default it persists."""
+        return factors_of(self, ensemble, tapered=True)
+
     def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> dict[str, Array]:
         return {}
 
@@ -87,6 +91,12 @@ def recalling(
 ) -> tuple[AbstractTarget, dict[str, Array]]:
     """The target for this cycle, and its entries of the memory for the next."""
     return target._recalling(ensemble, memory)
+
+
+def earlier_patterns(
+    target: AbstractTarget, ensemble: CentredEnsemble, earlier: CentredEnsemble
+) -> Array:
+    return target._earlier(ensemble, earlier)
 
 
 def factors_of(target: AbstractTarget, ensemble: CentredEnsemble, tapered: bool = False) -> Array:

@@ -16,7 +16,7 @@ from .lorenz import (
     lorenz96_spantini,
     lorenz96_sparse,
 )
-from .ocean import ocean, ocean_model_error
+from .ocean import ocean, ocean_model_error, ocean_tuned
 from .paper import paper
 from .problem import twin
 from .record import Run
@@ -27,6 +27,7 @@ __all__ = ["NAMES", "Experiment", "Problem", "Run", "Settings", "named", "run", 
 _NAMED: dict[str, Callable[[], Experiment]] = {
     **{f"qg{points}": functools.partial(paper, points) for points in (33, 65, 129)},
     "ocean": ocean,
+    "ocean-tuned": ocean_tuned,
     "ocean-model-error": ocean_model_error,
     "lorenz96": lorenz96,
     "lorenz63": lorenz63,

@@ -177,6 +177,10 @@ def lorenz96_spantini() -> Experiment:
 
 
 def _sparse_local(members: int) -> dict[str, float]:
+    return {"inflation": 1.07, "radius": 0.83 if members < 8 else 1.3}
+
+
+def _sparse_start(members: int) -> dict[str, float]:
     return {"inflation": 1.1, "radius": 1.2} if members < 8 else {"inflation": 1.07, "radius": 2.2}
 
 
@@ -190,7 +194,8 @@ def lorenz96_sparse() -> Experiment:
         problem=Setup(lambda: model(jnp.eye(40)[0], 0.0, 30.0), 5, 1.0, 4),
         defaults={"filter": "letkf", "members": 10, "cycles": 5000, "background_error": 1.0},
         # Published for 5 and 10 members: a tuned LETKF, 2.64 and 2.02; learned, 1.61 and 1.48.
-        filters=dict.fromkeys(("letkf", "ldenkf", "denkf", "eakf", "learned"), _sparse_local),
+        filters=dict.fromkeys(("letkf", "ldenkf", "denkf", "eakf"), _sparse_local)
+        | {"learned": _sparse_start},
         compared=("letkf", "denkf"),
         burn_in=100,
         training={"steps": 5000, "batch": 20, "cycles": 120_000},

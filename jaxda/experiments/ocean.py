@@ -92,6 +92,15 @@ def _online(members: int) -> dict[str, Any]:
     }
 
 
+def _snapshots_and_online(members: int) -> dict[str, Any]:
+    mixed = {"target": "snapshots+online", "mixture": (0.3, 0.5, 0.2), "rank": 150}
+    return (
+        _online(members)
+        | mixed
+        | ({"radius": 4.142, "target_radius": 6.9231} if members < 8 else {})
+    )
+
+
 def ocean() -> Experiment:
     return Experiment(
         name="ocean",
@@ -112,10 +121,11 @@ def ocean() -> Experiment:
                 "members": 1,
                 "target": "snapshots",
                 "rank": 150,
-                "radius": 12.0,
+                "radius": 4.2015,
                 "scale": 0.1,
             },
             "enkf-ls online": _online,
+            "enkf-ls snapshots+online": _snapshots_and_online,
             "learned": _online,
         },
         compared=("letkf", "enkf-ls"),
@@ -126,6 +136,23 @@ def ocean() -> Experiment:
         points=(_GRID + 2) ** 2,
         tuning={"steps": 40, "window": 10},
         training={"steps": 200, "window": 4, "batch": 1, "cycles": 820},
+    )
+
+
+def ocean_tuned() -> Experiment:
+    """With the settings that `benchmarks.headline` found."""
+    usual, members = ocean(), {"members": 25, "inflation": 1.015}
+    return dataclasses.replace(
+        usual,
+        name="ocean-tuned",
+        filters={
+            **usual.filters,
+            "enkf-ls": _online,
+            "enkf-ls snapshots": _local_shrinkage,
+            "denkf": members | {"radius": 7.1006},
+            "letkf": members | {"radius": 9.2308, "patch": 16},
+            "ldenkf": members | {"radius": 9.2308, "patch": 16},
+        },
     )
 
 
@@ -145,7 +172,7 @@ def ocean_model_error() -> Experiment:
             "letkf": local | {"radius": 17.7, "taper": "gaussian"},
             "ldenkf": local | {"radius": 14.0},
             "denkf": {"members": 25, "inflation": 1.15, "radius": 14.0},
-            "enkf-ls": lambda members: _local_shrinkage(members) | {"inflation": 1.15},
+            "enkf-ls": lambda members: _online(members) | {"inflation": 1.12},
         },
         burn_in=20,
         snapshots=functools.partial(_snapshots, hyperviscosity),

@@ -11,7 +11,13 @@ from jaxtyping import Array, DTypeLike, Int, PRNGKeyArray, PyTree
 from ..covariance.estimators import AbstractEstimator
 from ..covariance.fit import sum_over
 from ..covariance.points import AbstractCorrection, Background, StatePoints
-from ..covariance.targets import AbstractTarget, factors_of, recalling, target_memory
+from ..covariance.targets import (
+    AbstractTarget,
+    earlier_patterns,
+    factors_of,
+    recalling,
+    target_memory,
+)
 from ..foundation.ensemble import CentredEnsemble
 from ..inflation.base import Memory
 from ..linalg.krylov import Estimate
@@ -93,7 +99,7 @@ class AbstractSeamFilter(AbstractFilter):
             outcome.implied_inflation,
             outcome.converged,
             likelihood_converged=outcome.likelihood.converged,
-            smooth=eqx.Partial(_at_earlier_time, outcome.correction, points),
+            smooth=eqx.Partial(_at_earlier_time, outcome.correction, points, target),
             memory=remembered,
         )
 
@@ -105,9 +111,14 @@ def target_of(filter: AbstractFilter) -> AbstractTarget | None:
     return target if isinstance(target, AbstractTarget) else None
 
 
-def _at_earlier_time(correction: AbstractCorrection, points: StatePoints, members: Array) -> Array:
-    # Patterns are taken to persist. A diagonal target is noise, with no past.
-    persists = points.target is not None and points.target.ndim == 2
-    forecast = CentredEnsemble(members, mesh=points.forecast.mesh)
-    target = points.target if persists else None
-    return correction.apply(dataclasses.replace(points, forecast=forecast, target=target))
+def _at_earlier_time(
+    correction: AbstractCorrection,
+    points: StatePoints,
+    target: AbstractTarget | None,
+    members: Array,
+) -> Array:
+    earlier, patterns = CentredEnsemble(members, mesh=points.forecast.mesh), None
+    # A diagonal target is noise, with no past.
+    if target is not None and points.target is not None and points.target.ndim == 2:
+        patterns = earlier_patterns(target, points.forecast, earlier)
+    return correction.apply(dataclasses.replace(points, forecast=earlier, target=patterns))

@@ -51,6 +51,9 @@ def read_runs(path: Path, reading: Reading) -> Runs:
         labels = cells.pop(named[0]).map(_unquoted) if named else None
         if labels is not None and labels.duplicated().any():
             raise ValueError(f"the run {labels.mode()[0]!r} has two rows")
+        for label in () if labels is None else labels:
+            if label.casefold() in ("total", "sum", "mean", "average", "std"):
+                raise ValueError(f"the row {label!r} is not a run; delete it")
         if cells.columns.empty:
             raise ValueError("there is no column of numbers")
         return Runs(as_numbers(cells, list(cells), (), reading.decimal, usual), labels)

@@ -17,7 +17,7 @@ from ..grids.field import Field
 from ..grids.plane import Window
 from ..grids.positions import is_position
 from ..grids.terms import Layout
-from ..grids.times import dates_of, written
+from ..grids.times import dates_of, is_time, written
 from .options import Place
 
 _MEMBER_NAMES = (
@@ -147,7 +147,9 @@ def date_of(members: Members) -> tuple[float, str]:
     """The members' date and calendar, with a word for each that has another."""
     found = [dates_at(*own) for own in zip(members.sources, members.records, strict=True)]
     calendar, dates = found[0][1], np.concatenate([dates for dates, _ in found]).round()
-    if len(dates) not in (1, members.count) or np.isnan(dates).all():
+    # Members that the user takes from a series have no one date.
+    is_series = members.dim is not None and is_time(Catalog(members.sources[0]), members.dim)
+    if is_series or len(dates) not in (1, members.count) or np.isnan(dates).all():
         return np.nan, calendar
     usual = Counter(dates[np.isfinite(dates)]).most_common(1)[0][0]
     if odd := [
