@@ -97,16 +97,16 @@ def sparse(bench: Bench) -> None:
 
 def ocean(bench: Bench) -> None:
     experiment, rows = experiments.named("ocean"), []
-    training = experiment.training
-    for members in 5, 3:
-        filter, _ = _trained(bench, "ocean", "--members", members)
+    training, shorter = experiment.training, ["--cycles", 210, "--precision", "float32"]
+    for members, steps, flags in (5, training["steps"], []), (3, 100, ["--steps", 100, *shorter]):
+        filter, _ = _trained(bench, "ocean", "--members", members, *flags)
         options = {"members": members, "precision": "float32"}
         start = experiment.settings("learned", members=members).filter
         before, after = (
             _scores(bench, experiment, own, range(2), **options) for own in (start, filter)
         )
         # In forecasts of one member through the 300 cycles, each with its adjoint; and one truth.
-        runs = members * training["steps"] * training["window"] * training["batch"] / 300
+        runs = members * steps * training["window"] * training["batch"] / 300
         rows.append([members, before, after, round(runs)])
     bench.report("ocean", ["N", "untrained", "trained", "model runs to train"], rows)
 

@@ -145,8 +145,8 @@ def scores(bench: Bench) -> None:
 
 
 def ocean(bench: Bench) -> None:
-    short = {"precision": "float32"} | ({"cycles": 2} if bench.quick else {})
-    runs = bench.runs("ocean", "eakf", SEEDS, **short)
+    short = {"precision": "float32", "cycles": 2 if bench.quick else 50}
+    runs = bench.runs("ocean", "eakf", SEEDS, **short | {"cycles": 2 if bench.quick else 130})
     experiment = experiments.named("ocean-model-error")
 
     def forecast_error(seed: int) -> dict[str, float | None]:

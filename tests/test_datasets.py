@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from gridded import DEPTH, LAND, LAT, LON, ocean, table
 from scipy.interpolate import RegularGridInterpolator
-from support import DENSE, assert_close
+from support import assert_close
 
 import jaxda as da
 from jaxda.foundation import memory
@@ -79,7 +79,9 @@ def test_shrinkage_of_a_localized_analysis(filter, estimator):
     assert_close(as_arrays(result.ensemble).mean(0), members.mean(0) + weights @ across)
 
 
-@pytest.mark.parametrize("name", [*DENSE, "eakf", "rhf"])
+@pytest.mark.parametrize(
+    "name", ["enkf", "enkf-du", "enkf-fs", "enkf-rs", "letkf", "enkf-ls", "rhf"]
+)
 def test_layout_and_units_do_not_matter(name):
     options = {"filter": name} | (
         {"radius": 3000, "vertical_radius": 100} if name in ("letkf", "enkf-ls", "ldenkf") else {}

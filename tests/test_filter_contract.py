@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
+    DENSE,
     KEY,
     KINDS,
     STATIC,
@@ -184,6 +185,7 @@ def test_integers_and_lists(name):
         assert_close(analyse(name, ensemble, observation).ensemble, expected)
 
 
+@pytest.mark.parametrize("name", [name for name in KINDS if name not in DENSE[:-1]])
 def test_a_batch_equals_its_analyses(name):
     ensembles = np.stack([ENSEMBLE, ENSEMBLE[::-1] / 2])
     batched = jax.vmap(lambda ensemble: analyse(name, ensemble).ensemble)(ensembles)

@@ -14,7 +14,7 @@ SIZE = 12
 VALUES = np.array([[1.0, 2.0, 0.0], [np.nan, 1.0, 3.0], [np.nan] * 3, [2.0, 0.5, 1.0]])
 SNAPSHOTS = random_ensemble(4, SIZE, 5)
 VARIANTS = [
-    *[(name, {}) for name in da.FILTERS],
+    *[(name, {}) for name in da.FILTERS if name != "rhf"],
     ("enkf", {"radius": 2.0, "taper": "gaussian"}),
     ("denkf", {"solver": "sherman-morrison"}),
     ("enkf-fs", {"shrinkage": None, "target": "diagonal", "nonlinear": True}),

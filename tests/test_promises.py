@@ -109,6 +109,7 @@ def test_a_stored_filter_comes_back_whole(name, tmp_path):
     }
     wanted |= {"solver": "sherman-morrison", "keep": 1}
     wanted |= {"target": "snapshots", "rank": 2, "local_scaling": 0.5} if name == "enkf-ls" else {}
+    wanted |= {"rank": 2} if takes(name, "scale") else {}
     filter = da.FilterSettings(name, **{k: v for k, v in wanted.items() if takes(name, k)}).build(
         geometry, snapshots
     )

@@ -77,7 +77,7 @@ def test_square_root_smoothers_equal_rauch_tung_striebel(filter, lag):
 
 def test_many_members_with_model_noise_reach_the_exact_posterior():
     many, noise = (
-        np.random.default_rng(0).normal(size=(30_000, SIZE)),
+        np.random.default_rng(0).normal(size=(500_000, SIZE)),
         da.DiagonalNoise(variance=0.3),
     )
     particles = run(da.ParticleFilter(0.1, 0.5), many, model_noise=noise)

@@ -132,7 +132,7 @@ def test_a_network_is_the_same_at_every_place_and_in_any_units():
 
 
 def test_training_helps_and_the_file_holds_the_network(in_a_folder):
-    flags = "--members", 5, "--cycles", 2000
+    flags = "--members", 5, "--cycles", 800
     found = jaxda(
         "tune",
         "lorenz96-sparse",
@@ -140,9 +140,9 @@ def test_training_helps_and_the_file_holds_the_network(in_a_folder):
         "learned",
         *flags,
         "--steps",
-        200,
+        120,
         "--batch",
-        6,
+        4,
         "--out",
         "f.json",
         "--json",

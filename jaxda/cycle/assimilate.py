@@ -118,7 +118,7 @@ def assimilate(
     )
     first = Carry(ensemble, as_memory(memory), status)
     solution = scan_cycles(model, filter, first, observations, schedule, key, options)
-    warn_of_likelihood(solution.likelihood_converged)
+    warn_of_likelihood(solution.likelihood_converged, solution.status)
     return raise_on_failure(solution.status, solution) if throw else solution
 
 

@@ -150,8 +150,8 @@ def ocean_tuned() -> Experiment:
             "enkf-ls": _online,
             "enkf-ls snapshots": _local_shrinkage,
             "denkf": members | {"radius": 7.1006},
-            "letkf": members | {"radius": 9.2308, "patch": 16},
-            "ldenkf": members | {"radius": 9.2308, "patch": 16},
+            "letkf": members | {"radius": 7.1006, "patch": 16},
+            "ldenkf": members | {"radius": 7.1006, "patch": 16},
         },
     )
 
@@ -172,7 +172,10 @@ def ocean_model_error() -> Experiment:
             "letkf": local | {"radius": 17.7, "taper": "gaussian"},
             "ldenkf": local | {"radius": 14.0},
             "denkf": {"members": 25, "inflation": 1.15, "radius": 14.0},
-            "enkf-ls": lambda members: _online(members) | {"inflation": 1.12},
+            "enoi": exact.filters["enoi"],
+            **dict.fromkeys(
+                ("enkf-ls", "learned"), lambda members: _online(members) | {"inflation": 1.12}
+            ),
         },
         burn_in=20,
         snapshots=functools.partial(_snapshots, hyperviscosity),

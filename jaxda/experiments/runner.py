@@ -166,7 +166,7 @@ def _extend(run: Run, solution: Solution, seconds: float) -> None:
     run.ensemble = np.asarray(solution.ensemble)
     run.memory = {name: np.asarray(value) for name, value in solution.memory.items()}
     run.cycles_done = done + good
-    warn_of_likelihood(solution.likelihood_converged)
+    warn_of_likelihood(solution.likelihood_converged, status)
     run.status = str(status)
     run.seconds += seconds
 

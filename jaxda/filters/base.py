@@ -96,7 +96,7 @@ class AbstractFilter(eqx.Module):
         filter, observation = floats_as_arrays((self, observation))
         inputs = Inputs(filter.prepare(observation), key, as_memory(memory))
         analysis = _check_and_analyse(filter, ensemble, inputs, as_mesh(devices), likelihood)
-        warn_of_likelihood(analysis.likelihood_converged)
+        warn_of_likelihood(analysis.likelihood_converged, analysis.status)
         return raise_on_failure(analysis.status, analysis) if throw else analysis
 
     def _check(self, observation: Observation, size: int) -> Status:
@@ -170,8 +170,9 @@ def resumed(fresh: Memory, given: Memory) -> Memory:
     return {name: given.get(name, x).astype(x.dtype) for name, x in fresh.items()}
 
 
-def warn_of_likelihood(converged: Array) -> None:
-    if not is_traced(converged) and not np.all(converged):
+def warn_of_likelihood(converged: Array, status: Status) -> None:
+    """A failure has a message of its own."""
+    if not is_traced((converged, status)) and not np.all(converged) and np.all(status.ok):
         warnings.warn(
             "The estimate of the log-likelihood did not converge; see `likelihood_converged`. "
             "The analysis does not depend on it.",

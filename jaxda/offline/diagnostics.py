@@ -112,7 +112,7 @@ def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
             continue
         stated, error = fit["stated_error"], fit["desroziers_error"] or fit["stated_error"]
         chance = 1 + 3 / count**0.5
-        if not 1 / (1.25 * chance) < error / stated < 1.25 * chance:
+        if not 1 / (1.25 * chance) < error / stated < 1.15 * chance:
             how = "too small, so they are overconfident" if error > stated else "too large"
             said.append(
                 f"The stated errors of {name} look {how}: {stated:.3g}, where the departures "
