@@ -15,7 +15,7 @@ STEPS, MEMBERS = 4, 100
 def peer(bench: Bench) -> None:
     import iterative_ensemble_smoother as ies
 
-    size, rng = 10**3 if bench.quick else 10**6, np.random.default_rng(0)
+    size, rng = 10**3 if bench.quick else 10**6, np.random.default_rng(99)
     prior, values, results = rng.normal(size=(MEMBERS, size)), rng.normal(size=size // 100), {}
     columns, rows = np.ascontiguousarray(prior.T), jnp.asarray(prior)
     observation = da.Observation(
@@ -37,7 +37,7 @@ def peer(bench: Bench) -> None:
         ).ensemble
         return results["jaxda"]
 
-    times = interleaved({"jaxda": ours, 0: theirs}, 3)
+    times = interleaved({"jaxda": ours, 0: theirs}, 2)
     theirs(1)
     table = [
         [

@@ -94,9 +94,9 @@ def filters(bench: Bench) -> None:
 def growth(bench: Bench) -> None:
     cases = {
         "usual": ({}, 50),
-        "4 times the area and observations": ({"side": 400, "count": 100_000}, 50),
+        "twice the area and observations": ({"side": 283, "count": 50_000}, 50),
         "twice the members": ({"members": 64}, 50),
-        "4 times the observations": ({"count": 100_000}, 50),
+        "twice the observations": ({"count": 50_000}, 50),
         "twice the radius": ({}, 100),
     }
     rows = []

@@ -98,7 +98,10 @@ def sparse(bench: Bench) -> None:
 def ocean(bench: Bench) -> None:
     experiment, rows = experiments.named("ocean"), []
     training, shorter = experiment.training, ["--cycles", 210, "--precision", "float32"]
-    for members, steps, flags in (5, training["steps"], []), (3, 100, ["--steps", 100, *shorter]):
+    for members, steps, flags in (
+        (5, training["steps"], []),
+        (3, 100, ["--steps", 100, "--leaves", "network", *shorter]),
+    ):
         filter, _ = _trained(bench, "ocean", "--members", members, *flags)
         options = {"members": members, "precision": "float32"}
         start = experiment.settings("learned", members=members).filter

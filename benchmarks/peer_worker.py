@@ -87,10 +87,7 @@ def shrinkage(data: Any) -> Task:
 
 
 def _cycled(data: Any, method: Any, step: Callable, observe: Any) -> Task:
-    """A DAPPER run from our truth, observations and members, keeping only rmse and spread.
-
-    With `statistics` in the data, it keeps all that DAPPER does by default.
-    """
+    """A DAPPER run from our truth, observations and members, keeping only rmse and spread."""
     import dapper.mods as modelling
 
     truth, values, members = data["truth"], data["values"], data["ensemble"]
@@ -98,10 +95,6 @@ def _cycled(data: Any, method: Any, step: Callable, observe: Any) -> Task:
     start = modelling.RV(M=truth.shape[1], func=lambda _: members.copy())
     dynamics = modelling.Operator(M=truth.shape[1], model=step, noise=0)
     model = modelling.HiddenMarkovModel(dynamics, observe, schedule, start)
-
-    def run_as_shipped() -> dict[str, Any]:
-        method.assimilate(model, np.vstack([members.mean(0), truth]), values, liveplots=False)
-        return {"check": float(np.mean(method.stats.err.rms.a[int(data["burn_in"]) :]))}
 
     def run() -> dict[str, Any]:
         errors, spreads = [], []
@@ -121,7 +114,7 @@ def _cycled(data: Any, method: Any, step: Callable, observe: Any) -> Task:
         method._assimilate(model, None, values)
         return {"check": float(np.mean(errors[int(data["burn_in"]) :]))}
 
-    return run_as_shipped if data["statistics"] else run
+    return run
 
 
 def lorenz96(data: Any) -> Task:

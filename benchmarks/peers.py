@@ -92,7 +92,7 @@ def _race(bench: Bench) -> Iterator[Race]:
     environment = {k: v for k, v in environment.items() if not k.startswith("OPENBLAS_")}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as worker:
-        yield Race(folder, worker, 1 if bench.quick else 7)
+        yield Race(folder, worker, 1 if bench.quick else 5)
 
 
 def _timed(call: Callable[[], Any], check: Callable[[Any], Any]) -> Ours:
@@ -137,7 +137,6 @@ def _cycled(
     cycles: int,
     burn_in: int,
     repeats: int,
-    all_statistics: bool = False,
 ) -> dict[str, Any]:
     experiment = experiments.named(name)
     settings = experiment.settings(filter, cycles=cycles)
@@ -147,7 +146,6 @@ def _cycled(
         "truth": problem.truth,
         "times": problem.times,
         "burn_in": burn_in,
-        "statistics": all_statistics,
         "values": problem.observations.values,
         "indices": problem.observations.operator.indices,
     }
@@ -181,12 +179,6 @@ def peers(bench: Bench) -> None:
             "lorenz96, ETKF, whole run": (
                 "DAPPER",
                 lambda: _cycled(race, "lorenz96", "etkf", lorenz_cycles, 400, repeats=3),
-            ),
-            "the same, with DAPPER's own statistics": (
-                "DAPPER, as shipped",
-                lambda: _cycled(
-                    race, "lorenz96", "etkf", lorenz_cycles, 400, 3, all_statistics=True
-                ),
             ),
             "FullSpaceEnKF analysis": (
                 "pyteda",

@@ -78,7 +78,7 @@ def local_denkf(folder: Path, out: Path, radius: float) -> None:
         KDTree(_places(rows["lat"].to_numpy(), rows["lon"].to_numpy())),
         np.eye(count, dtype="f4"),
     )
-    for j, i in np.ndindex(-(-np.array(columns.shape[:2]) // TILE)):
+    for j, i in np.ndindex(*-(-np.array(columns.shape[:2]) // TILE)):
         tile = np.s_[j * TILE : (j + 1) * TILE, i * TILE : (i + 1) * TILE]
         places, members = columns[tile].reshape(-1, 3), state[:, :, *tile]
         near = tree.query_ball_point(places.mean(0), 3.64 * radius + 8 * TILE)
