@@ -191,7 +191,8 @@ def nonlinearity(bench: Bench) -> None:
             best = min(
                 trials,
                 key=lambda own: (
-                    mean_of(bench.runs(name, filter, [8], cycles=cycles, **own), "rmse") or 9
+                    mean_of(bench.runs(name, filter, range(8, 11), cycles=cycles, **own), "rmse")
+                    or 9
                 ),
             )
             runs = bench.runs(name, filter, range(3), cycles=cycles, **best)
@@ -199,14 +200,14 @@ def nonlinearity(bench: Bench) -> None:
                 1e3 * _seconds_a_cycle(runs),
                 float(np.median([run["rmse"] or 9 for run in runs])),
             )
-            axes.loglog(*point, "o", color=f"C{number}")
-            axes.annotate(filter, point, (5, 4), textcoords="offset points")
+            axes.loglog(*point, "sD^vo"[number], color=f"C{number}", label=filter)
             rows.append([gap, filter, runs[0]["settings"]["members"], best, *point])
-        axes.set(title=f"Observed every {gap}", xlabel="ms a cycle", xlim=(0.005, 50))
+        axes.set(title=f"Observed every {gap}", xlabel="ms a cycle", xlim=(0.02, 20))
         axes.set_yticks(ticks := [0.15, 0.2, 0.3, 0.5, 1, 2], map(str, ticks))
         axes.minorticks_off()
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("rmse")
+    figure.axes[0].legend(loc="upper left")
     figure.savefig(bench.folder / "nonlinearity.png", dpi=100)
     bench.report("nonlinearity", ["every", "method", "N", "setting", "ms a cycle", "rmse"], rows)
 

@@ -151,7 +151,7 @@ def ocean_tuned() -> Experiment:
             "enkf-ls snapshots": _local_shrinkage,
             "denkf": members | {"radius": 7.1006},
             "letkf": members | {"radius": 7.1006, "patch": 16},
-            "ldenkf": members | {"radius": 7.1006, "patch": 16},
+            "ldenkf": members | {"radius": 9.2308, "patch": 16},
         },
     )
 
@@ -174,7 +174,7 @@ def ocean_model_error() -> Experiment:
             "denkf": {"members": 25, "inflation": 1.15, "radius": 14.0},
             "enoi": exact.filters["enoi"],
             **dict.fromkeys(
-                ("enkf-ls", "learned"), lambda members: _online(members) | {"inflation": 1.12}
+                ("enkf-ls", "learned"), lambda members: _online(members) | {"inflation": 1.0706}
             ),
         },
         burn_in=20,

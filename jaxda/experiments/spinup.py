@@ -23,7 +23,7 @@ def cache_folder() -> Path:
 
 def free_run(model: QG, steps: np.ndarray) -> np.ndarray:
     """The state after each of these numbers of steps from rest, (len(steps), state)."""
-    # Rounded to float32, so that sessions with and without float64 share the file.
+    # Rounded to float32, so that processes with and without float64 share the file.
     fields = {k: v if isinstance(v, str) else float(np.float32(v)) for k, v in vars(model).items()}
     digest = hashlib.sha256(repr((_FORMAT, sorted(fields.items()), steps.tolist())).encode())
     path = cache_folder() / f"ocean-{digest.hexdigest()[:16]}.npz"

@@ -134,8 +134,7 @@ def write_maps(
     arrays["on_earth"] = on_earth = analysis.state.groups[0].plane.positions is not None
     x, y = degrees(places[:, :3])[::-1] if on_earth else places.T[:2]
     scaled = own["innovation"] / np.hypot(own["prior_spread"], own["std_used"])
-    # The diagonal of HK: how much of the analysis there is the observation's own.
-    influence = (own["posterior_spread"] / own["std_used"]) ** 2
+    influence = (1 - (own["posterior_spread"] / own["prior_spread"]) ** 2).clip(0, 1)
     arrays["observations"] = np.array(
         [x, y, influence, scaled, rows.kind[observed.rows[chosen]]], "f4"
     )

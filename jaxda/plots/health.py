@@ -28,7 +28,7 @@ def _map(
     known = abs((values if scale is None else scale)[np.isfinite(values)])
     top = (float(np.percentile(known, 99.5)) if known.size else 0) or 1
     colours = {"cmap": "RdBu_r", "vmin": -top} if scale is None else {"cmap": "viridis", "vmin": 0}
-    size = np.clip(4.5e4 / max(len(x), 1), 1, 300 if "observations" not in title else 20)
+    size = np.clip(1.1e5 / max(len(x), 1), 1, 300 if "observations" not in title else 20)
     drawn = axes.scatter(
         x, y, size, values, marker="s", linewidths=0, rasterized=True, vmax=top, **colours
     )
@@ -61,7 +61,7 @@ def page(report: Report) -> Figure:
         _map(moved, report, own, own[2], f"{name}: mean increment at the surface")
         _map(before, report, own, own[3], f"{name}: spread before", own[3])
         _map(after, report, own, own[4], f"{name}: spread after", own[3])
-    _map(influence, report, seen, seen[2], "influence of the observations", seen[2])
+    _map(influence, report, seen, seen[2], "observations' influence: variance removed", seen[2])
     edges = np.linspace(-5, 5, 41)
     for name in _busiest(summary["types"]):
         # Matplotlib hides a label that starts with an underscore.
