@@ -87,7 +87,7 @@ def figure(bench: Bench) -> None:
             is_new = entry.label not in colours
             colour = colours.setdefault(entry.label, f"C{len(colours)}")
             # Filters of one cost stand a little apart.
-            x = entry.cost + 0.45 * (list(colours).index(entry.label) - 4) * (entry.members > 5)
+            x = entry.cost + 0.45 * (list(colours).index(entry.label) - 4) * (entry.members == 25)
             scores = [run["rmse"] for run in runs if run["rmse"]]
             axes.plot(np.full(len(scores), x), scores, ".", color=colour, alpha=0.35)
             axes.plot(x, mean_of(runs, "rmse"), "o", color=colour, label=entry.label * is_new)
