@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..experiments.filter_settings import takes
 from ..filters.base import AbstractFilter
+from ..filters.seam import AbstractSeamFilter
 from ..formats.output import write_errors
 from ..formats.source import Source
 from ..foundation.arrays import cast
@@ -315,8 +316,10 @@ class Analysis:
         self.options = dataclasses.replace(self.options, radius=radius)
 
     def context(self, dtype: str, radius: float | None = None) -> Context:
+        filter = self.method.build(self.geometry, radius)
+        assert isinstance(filter, AbstractSeamFilter)
         return Context(
-            cast(self.method.build(self.geometry, radius), dtype),
+            cast(filter, dtype),
             self.key,
             self.size,
             dtype,  # pyright: ignore[reportArgumentType]

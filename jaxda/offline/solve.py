@@ -160,10 +160,12 @@ class Solver:
         mean = values.mean(0)
         layers = (
             None if x is None else _padded(x, size, dtype if x.dtype.kind == "f" else x.dtype)
-            for x in (cells.wet, cells.patterns, cells.numbers)
+            for x in (cells.patterns, cells.numbers)
         )
+        wet = _padded(cells.wet, size, cells.wet.dtype)
         piece = jax.device_put(
-            Piece(_padded(cells.members - cells.members[0], size, dtype), *layers), may_alias=False
+            Piece(_padded(cells.members - cells.members[0], size, dtype), wet, *layers),
+            may_alias=False,
         )
         centred = jax.device_put(_padded(values - mean, count, dtype), may_alias=False)
         present = ~np.isnan(targets)
