@@ -17,7 +17,7 @@ def _origin() -> Array:
 
 
 def _local(members: int) -> dict[str, float]:
-    # By the chord, tapers so wide never reach 0, and the flow is lost.
+    # By the chord, tapers so wide localize too little.
     shared = {"patch": 4, "arc": True}
     if members < 10:
         return shared | {"inflation": 1.06, "radius": 25 / 1.82}  # published for 6: 0.14
