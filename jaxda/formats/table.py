@@ -85,7 +85,7 @@ def typed(table: pd.DataFrame, reading: Reading, usual: str | None) -> pd.DataFr
     _require_valid_errors(table, bool(reading.with_errors))
     # A row with neither is a note or a line of units, and not an observation.
     kept = (table["variable"] != "") | table["value"].notna()
-    return table if kept.all() else table.loc[kept]
+    return table if kept.to_numpy().all() else table.loc[kept]
 
 
 def text_column(codes: np.ndarray, texts: list[str]) -> "pd.Categorical | np.ndarray":

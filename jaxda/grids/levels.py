@@ -85,10 +85,10 @@ def _true_values(vertical: Vertical, rows: pd.DataFrame, name: str) -> tuple[str
     """In m or Pa. A bare number is in the units of an axis of its own kind."""
     own_kind = vertical.measure in (name, "length" * (name != "pressure"))
     bare, target = vertical.factor if own_kind else 1.0, "Pa" if name == "pressure" else "m"
-    stated = (
-        rows[f"{name}_units"].map(units.spelled).astype(str) if f"{name}_units" in rows else None
-    )
-    if bare != 1 and vertical.true and (stated is None or (stated == "")[rows[name].notna()].any()):
+    stated = np.full(len(rows), "", object)
+    if f"{name}_units" in rows:
+        stated = rows[f"{name}_units"].map(units.spelled).astype(str).to_numpy()
+    if bare != 1 and vertical.true and (stated == "")[rows[name].notna().to_numpy()].any():
         warnings.warn(
             f"The column {name} is taken to be in the grid's {vertical.true.units}; head it "
             f"'{name} ({target})' if it is not.",
@@ -96,7 +96,7 @@ def _true_values(vertical: Vertical, rows: pd.DataFrame, name: str) -> tuple[str
         )
     values = in_units(rows, name, target, bare)
     at_sea = vertical.measure == "depth" or vertical.by("depth")
-    if name == "pressure" and at_sea and stated is not None and (stated == "dbar").any():
+    if name == "pressure" and at_sea and (stated == "dbar").any():
         return "depth", sea_depth(values / 1e4, np.nan_to_num(numbers(rows, "lat"), nan=45))
     return name, values
 
