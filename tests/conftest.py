@@ -30,11 +30,8 @@ def _own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="module")
 def _free_kernels(request):
     # These modules run each kernel once on a few numbers, so they spend a third less unoptimised.
-    is_tiny = request.module.__name__ in (
-        "test_filter_contract",
-        "test_filters_dense",
-        "test_gradients",
-    )
+    # That rounds the float32 draws otherwise, so it cannot serve the comparisons with NumPy.
+    is_tiny = request.module.__name__ in ("test_filter_contract", "test_gradients")
     jax.config.update("jax_disable_most_optimizations", is_tiny)
     yield
     jax.clear_caches()
