@@ -228,6 +228,58 @@ def test_ioda():
     assert set(found.pressure_units) == {"hPa"}
 
 
+def write_ioda(name, **groups):
+    xr.Dataset(coords={"Location": range(3)}).to_netcdf("ioda.nc")
+    places = {"latitude": ("Location", [1.0, 2, 3]), "longitude": ("Location", [4.0, 5, 6])}
+    xr.Dataset(places | groups.pop("MetaData", {})).to_netcdf("ioda.nc", "a", group="MetaData")
+    for group, values in ({"ObsValue": [10.0] * 3, "ObsError": [1.0] * 3} | groups).items():
+        xr.Dataset({name: ("Location", values)}).to_netcdf("ioda.nc", "a", group=group)
+    return read_observations("ioda.nc")
+
+
+@pytest.mark.parametrize(
+    ("sign", "attrs"), [(1, {}), (-1, {"negative": "downwards"}), (-1, {"positive": "up"})]
+)
+def test_marine_ioda_has_depths_of_either_sign_and_chances_for_flags(sign, attrs):
+    found = write_ioda(
+        "waterTemperature",
+        MetaData={"depth": ("Location", sign * np.array([5.0, 50, 500]), attrs)},
+        PreQC=[0.3, 0.99, 0.0],
+        EffectiveQC0=[0, 0, 13],
+    )
+    near(found[["depth", "qc"]], [[5, 1], [50, 4], [500, 4]])
+
+
+def test_ioda_puts_the_sea_surface_at_a_depth_of_0():
+    near(write_ioda("seaSurfaceTemperature").depth, [0, 0, 0])
+
+
+def swath_with(flags, **attrs):
+    places = {"lat": ("n", [1.0, 2, 3], NORTH), "lon": ("n", [1.0, 2, 3], EAST)}
+    xr.Dataset({"wind": ("n", [5.0, 6, 7], attrs)} | flags, places).to_netcdf("swath.nc")
+    found = read_observations("swath.nc")
+    return found.qc[found.variable == "wind"].tolist()
+
+
+def test_flags_that_no_ancillary_attribute_names():
+    bits = "n", [0, 1, 3], {"flag_masks": [1, 2], "flag_meanings": "small_wind control_fails"}
+    assert swath_with({"cell_quality_flag": bits}) == [1, 1, 4]
+    named = {"qual": bits, "rms": ("n", [3.0, 4, 9])}
+    assert swath_with(named, quality_flag="qual and rms") == [1, 1, 4]
+    for unclear in {"quality_flag": bits[:2]}, {"a_quality_flag": bits, "b_quality_flag": bits}:
+        with pytest.warns(UserWarning, match="quality_flag are not applied"):
+            assert swath_with(unclear) == [1, 1, 1]
+
+
+def test_hemispheres_and_a_long_name_for_a_flag():
+    Path("t.csv").write_text("LAT,LON,u,u_quality_control\n6.5 N,80°W,1,1\n6.5s,80 E,2,4\n")
+    found = read_observations("t.csv")
+    near(found[["lat", "lon", "value", "qc"]], [[6.5, -80, 1, 1], [-6.5, 80, 2, 4]])
+    Path("t.csv").write_text("LAT,LON,u\n6.5 E,80 N,1\n")
+    with pytest.raises(ValueError, match="5 E' is not a number"):
+        read_observations("t.csv")
+
+
 def test_a_ghrsst_swath():
     dims = "time", "nj", "ni"
     fields = {

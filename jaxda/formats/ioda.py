@@ -42,9 +42,13 @@ def _variable(root: NetCDFSource, groups: dict[str, NetCDFSource], name: str) ->
 
     snake = re.sub(r"(?<=[a-z])([A-Z])", r"_\1", name).lower()
     standard = _STANDARD.get(snake, snake)
-    # Marine converters write 0 for good data. Weather reports keep their marks, good up to 3.
-    limit = 0 if re.match("sea_|absolute_dynamic|brightness", standard) else 3
-    bad = (of_group("PreQC") > limit) | (of_group("EffectiveQC") > 0)
+    # Marine converters write 0 for good data, or the chance of a gross error. Weather reports keep
+    # their marks, good up to 3.
+    limit = 0.95 if re.match("sea_|absolute_dynamic|brightness", standard) else 3
+    # A variational run numbers its groups, and 0 is the forecast's.
+    bad = (
+        (of_group("PreQC") > limit) | (of_group("EffectiveQC") > 0) | (of_group("EffectiveQC0") > 0)
+    )
     std = of_group("ObsError")
     table = samples.table(
         variable=name,
@@ -59,8 +63,11 @@ def _variable(root: NetCDFSource, groups: dict[str, NetCDFSource], name: str) ->
     )
     for column, (names, usual) in _VERTICAL.items():
         if found := next((own for own in names if samples.has(own, meta)), None):
-            table[column] = samples.at(found, meta)
-            table[f"{column}_units"] = str(meta.variables[found].attrs.get("units") or usual)
+            attrs = meta.variables[found].attrs
+            table[column] = samples.at(found, meta) * (-1 if _is_reversed(column, attrs) else 1)
+            table[f"{column}_units"] = str(attrs.get("units") or usual)
+    if standard.startswith("sea_surface"):
+        samples.at_the_surface(table)
     if clock := next((own for own in ("dateTime", "datetime") if samples.has(own, meta)), None):
         is_count = meta.variables[clock].numeric
         table["time"] = samples.times(clock, meta) if is_count else samples.at(clock, meta)
@@ -74,3 +81,11 @@ def _variable(root: NetCDFSource, groups: dict[str, NetCDFSource], name: str) ->
         if member := re.fullmatch(r"hofx(?:0_|_y_|_)(\d+)", group):
             table[f"member_{member[1]}"] = of_group(group)
     return table
+
+
+def _is_reversed(column: str, attrs: dict) -> bool:
+    """ROMS writes its depths below 0, and marks them so."""
+    positive, negative = (str(attrs.get(key, "")).lower() for key in ("positive", "negative"))
+    is_up = positive.startswith("up") or negative.startswith("down")
+    is_down = positive.startswith("down") or negative.startswith("up")
+    return {"depth": is_up, "height": is_down}.get(column, False)

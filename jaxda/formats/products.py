@@ -9,17 +9,13 @@ from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.positions import KINDS, evidence
 from ..grids.roles import bookkeeping, role_of
+from .quality import own_flags, refused, shared_flags
 from .samples import Samples
 from .source import Source
 from .table import BAD, GOOD
 
 _GHRSST = "sea_surface_temperature", "analysed_sst"
 _ERRORS = "{}_error", "{}_err", "{}_std", "{}_uncertainty", "err_{}", "{}_ERROR"
-_FLAGS = "{}_qc", "{}_QC", "{}_flag", "{}_qc_agg", "{}_quality_flag"
-_OF_ALL = "POSITION_QC", "position_qc", "TIME_QC", "time_qc", "DEPH_QC", "depth_qc"
-_REFUSED = (
-    r"(?<!not_)(bad|fail|missing|suspect|reject|invalid|doubtful|erroneous|no_data|not_valid)"
-)
 
 
 def read_product(source: Source) -> list[pd.DataFrame]:
@@ -27,7 +23,7 @@ def read_product(source: Source) -> list[pd.DataFrame]:
     named = bookkeeping(catalog)
     for name in source.variables:
         named |= set(catalog.text(name, "ancillary_variables").split())
-        named |= {pattern.format(name) for pattern in _ERRORS + _FLAGS}
+        named |= {pattern.format(name) for pattern in _ERRORS} | own_flags(catalog, name)
     if "gds_version_id" in source.attrs or "quality_level" in catalog:
         names = [name for name in _GHRSST if name in catalog]
     else:
@@ -38,7 +34,9 @@ def read_product(source: Source) -> list[pd.DataFrame]:
         if own.dims and own.continuous and role_of(catalog, name, named) in ("", "direction")
         if not _vertical_kind(catalog, name)
     ]
-    tables = [table for name in names if (table := _variable(source, catalog, name)) is not None]
+    shared = shared_flags(catalog, source.variables)
+    each = (_variable(source, catalog, name, shared) for name in names if name not in shared)
+    tables = [table for table in each if table is not None]
     if not tables:
         raise ValueError("no variable has a latitude and a longitude, so it holds no observations")
     return tables
@@ -63,7 +61,7 @@ def _vertical_kind(catalog: Catalog, name: str) -> str:
     return "height" if positive == "up" or standard in ("altitude", "height") else ""
 
 
-def _variable(source: Source, catalog: Catalog, name: str) -> pd.DataFrame | None:
+def _variable(source: Source, catalog: Catalog, name: str, flags: set[str]) -> pd.DataFrame | None:
     samples, listed = Samples(source, name), catalog.text(name, "coordinates").split()
     beside = sorted(
         (own for own in source.variables if samples.has(own)), key=lambda own: own not in listed
@@ -82,21 +80,7 @@ def _variable(source: Source, catalog: Catalog, name: str) -> pd.DataFrame | Non
     errors += ["sses_standard_deviation", "analysis_error"] if name in _GHRSST else []
     error = next(filter(samples.has, errors), None)
     std = samples.at(error) * ((error and units.scale(catalog.text(error, "units"), stated)) or 1.0)
-    bad = np.zeros(len(samples.values), bool)
-    flags = [
-        own
-        for own in helpers
-        if re.search("flag|qc", catalog.text(own, "standard_name") + own.lower())
-        or catalog.text(own, "flag_meanings")
-    ]
-    for flag in filter(
-        samples.has,
-        {*flags, *(pattern.format(name) for pattern in _FLAGS), *_OF_ALL} - {"quality_level"},
-    ):
-        bad |= _is_refused(catalog, flag, samples.flags(flag))
-    if samples.has("quality_level"):
-        # GHRSST counts upward: 4 is acceptable and 5 the best.
-        bad |= ~(samples.at("quality_level") >= 4)
+    bad = refused(catalog, samples, flags | own_flags(catalog, name))
     radians = catalog.text(lat, "units").startswith("rad")
     table = samples.table(
         variable=name,
@@ -117,29 +101,8 @@ def _variable(source: Source, catalog: Catalog, name: str) -> pd.DataFrame | Non
             "time" not in table and " since " in catalog.text(own, "units") and catalog[own].numeric
         ):
             table["time"] = samples.times(own, later=np.nan_to_num(samples.at("sst_dtime")))
-    if (standard.startswith("sea_surface") or name in _GHRSST) and "depth" not in table:
-        table[["depth", "depth_units"]] = samples.table(
-            depth=np.zeros(len(table), "f4"), depth_units="m"
-        )
+    if standard.startswith("sea_surface") or name in _GHRSST:
+        samples.at_the_surface(table)
     # A corrected copy, as ERDDAP serves Argo's, is the same measurement.
     better = next(filter(samples.has, (f"{name}_adjusted", f"{name}_ADJUSTED")), None)
     return table if better is None else table.loc[np.isnan(samples.at(better))]
-
-
-def _is_refused(catalog: Catalog, flag: str, values: np.ndarray) -> np.ndarray:
-    meanings = [
-        bool(re.search(_REFUSED, word))
-        for word in catalog.text(flag, "flag_meanings").lower().split()
-    ]
-    for attribute in "flag_values", "flag_masks":
-        stated = catalog.get(flag, attribute)
-        codes = np.array(
-            re.findall(r"-?\d+", stated) if isinstance(stated, str) else np.ravel(stated or []),
-            float,
-        )
-        if meanings and len(codes) == len(meanings):
-            refused = codes[meanings].astype(int)
-            if attribute == "flag_values":
-                return np.isin(values, refused)
-            return np.nan_to_num(values).astype(int) & np.bitwise_or.reduce(refused) != 0
-    return np.isin(values, (3, 4, 9))

@@ -89,3 +89,9 @@ class Samples:
             },
             copy=False,
         )
+
+    def at_the_surface(self, table: pd.DataFrame) -> None:
+        """Give a depth of 0 to a table with none."""
+        if "depth" not in table:
+            depth = np.zeros(len(table), "f4")
+            table[["depth", "depth_units"]] = self.table(depth=depth, depth_units="m")

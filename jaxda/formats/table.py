@@ -107,7 +107,7 @@ def as_numbers(
         return f"{table.index.name or 'row'} {table.index[row]}"
 
     texts = {
-        name: ["" if pd.isna(cell) else str(cell) for cell in table[name].tolist()]
+        name: _signed(name, ["" if pd.isna(cell) else str(cell) for cell in table[name].tolist()])
         for name in table
         if (name in needed or name in optional) and not pd.api.types.is_numeric_dtype(table[name])
     }
@@ -127,6 +127,18 @@ def as_numbers(
     for name in needed:
         table[name] = table[name].to_numpy(float, na_value=np.nan)
     return table
+
+
+def _signed(name: str, cells: list[str]) -> list[str]:
+    """With a position such as 6.5° S as −6.5."""
+    letters = {"lat": "NS", "lon": "EW"}.get(column_key(name))
+    if letters is None or counts_backward(stated_units(name)):
+        return cells
+    pattern = re.compile(rf"\s*([\d.,]+)\s*°?\s*([{letters}])\s*", re.IGNORECASE)
+    return [
+        "-" * (own[2].upper() == letters[1]) + own[1] if (own := pattern.fullmatch(cell)) else cell
+        for cell in cells
+    ]
 
 
 def _take_units(table: pd.DataFrame, stated: dict, numeric: Collection[str]) -> None:

@@ -8,7 +8,10 @@ import pandas as pd
 from ..grids.axis import column_key
 from .table import NUMERIC, OPTIONAL, WORDS, Reading, as_numbers, is_numeric, stated_units
 
-_COMPANIONS = {"std": r"std|sd|stdev|err|error|uncertainty", "qc": r"qc|flag|qc_agg|quality"}
+_COMPANIONS = {
+    "std": r"std|sd|stdev|err|error|uncertainty",
+    "qc": r"qc|flag|qc_agg|quality|quality_flag|quality_control",
+}
 _NAMES = r"(.*_)?(id|name|number|code)|station|platform|buoy|year|month|day|hour|minute"
 _CLOCK = {"YY": "year", "YYYY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"}
 # Each of NDBC's columns has its own run of nines for a missing value: 99 can be a direction.
