@@ -45,10 +45,7 @@ class LocalTransform(AbstractCorrection):
         self.observed = (whiten(rows) if self.correlated is None else rows).T
 
     def apply(self, points: StatePoints) -> Array:
-        forecast = points.forecast
-        assert points.tiles is not None
-        on_tile = eqx.Partial(LocalTransform._increments, self)
-        return forecast.members + points.tiles.map(on_tile, forecast.anomalies.T, forecast.mesh).T
+        return points.moved(eqx.Partial(LocalTransform._increments, self))
 
     def _increments(self, tile: Tile, anomalies: Float[Array, "places values members"]) -> Array:
         sums = self._sums(tile) if self.correlated is None else self._correlated_sums(tile)

@@ -1,6 +1,7 @@
 """The seam of an analysis: what a solve is given, and the correction that it gives back."""
 
 import abc
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..foundation.ensemble import CentredEnsemble
-from ..localization.tiles import Network, Tiles
+from ..localization.tiles import Network, Tile, Tiles
 
 
 @final
@@ -29,6 +30,12 @@ class StatePoints(eqx.Module):
         if self.cells is None:
             return table
         return jnp.take(table, self.cells, mode="fill", fill_value=absent)
+
+    def moved(self, increments: Callable[[Tile, Array], Array]) -> Float[Array, "members points"]:
+        """The members plus, on each tile, a function of its (places, values, members) anomalies."""
+        assert self.tiles is not None
+        forecast = self.forecast
+        return forecast.members + self.tiles.map(increments, forecast.anomalies.T, forecast.mesh).T
 
 
 @final

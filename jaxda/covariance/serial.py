@@ -113,10 +113,7 @@ class SerialRegression(AbstractCorrection):
     rotation: Float[Array, "members members"] | None
 
     def apply(self, points: StatePoints) -> Array:
-        forecast = points.forecast
-        assert points.tiles is not None
-        on_tile = eqx.Partial(SerialRegression._increments, self)
-        return forecast.members + points.tiles.map(on_tile, forecast.anomalies.T, forecast.mesh).T
+        return points.moved(eqx.Partial(SerialRegression._increments, self))
 
     def _increments(self, tile: Tile, anomalies: Float[Array, "places values members"]) -> Array:
         _, values, members = anomalies.shape

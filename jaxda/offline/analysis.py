@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -20,8 +18,8 @@ from ..foundation.arrays import cast
 from ..foundation.status import AssimilationError
 from ..grids.axis import column_key, numbers
 from ..grids.describe import describe, resolve
-from . import guards, survey, whole
-from .apply import Applied, Job, zeros_like_land
+from . import guards, survey, suspicion, whole
+from .apply import Applied, Job
 from .budget import Budget, parked
 from .forecasts import at_own_times, open_forecasts, require_within
 from .kernels import Context
@@ -215,7 +213,7 @@ class Analysis:
                 self._require_places(observed)
             self.budget.held += 2 * observed.values.nbytes + observed.cells.members.nbytes
             self.mean, self.spread = observed.values.mean(0), self._spread(observed)
-            self._look_for_land(observed)
+            suspicion.at_observations(self.state, observed)
             if solving:
                 guards.require_errors(rows)
             guards.judge(
@@ -226,7 +224,6 @@ class Analysis:
                 list(self.state.fields.values()),
                 options,
             )
-            self._name_twins(observed.values)
             self._park(observed)
         return observed
 
@@ -238,20 +235,6 @@ class Analysis:
                 observed.values = parked(observed.values, folder)
                 observed.cells.members = parked(observed.cells.members, folder)
             self.budget.held -= size
-
-    def _look_for_land(self, observed: Observed) -> None:
-        cells, starts = observed.cells, [*self.state.starts.values(), np.inf]
-        spans = itertools.starmap(
-            slice, itertools.pairwise(np.searchsorted(observed.numbers, starts))
-        )
-        each = zip(self.state.fields, spans, strict=True)
-        warn_of_zeros(
-            [
-                name
-                for name, own in each
-                if zeros_like_land(cells.members[..., own], cells.wet[:, own])
-            ]
-        )
 
     def _require_places(self, observed: Observed) -> None:
         places, upright = observed.places, self.state.upright
@@ -267,26 +250,6 @@ class Analysis:
         if settings and takes(settings.name, "scale") and patterns is not None:
             return np.sqrt((settings.scale or 1) * (observed.sum(patterns[:, 0]) ** 2).sum(0))
         return observed.values.std(0, ddof=min(1, len(observed.values) - 1))
-
-    def _name_twins(self, values: np.ndarray) -> None:
-        if len(values) < 2 or not values.size:
-            return
-        if (values == values[0]).all():
-            warnings.warn(
-                "The members are identical at the observations: with no spread, the analysis "
-                "changes nothing.",
-                stacklevel=1,
-            )
-            return
-        first: dict[bytes, int] = {}
-        label = self.state.members.label
-        twins = [
-            f"{label(i)} and {label(j)}"
-            for j, row in enumerate(values)
-            if (i := first.setdefault(row[:: 1 + len(row) // 5000].tobytes(), j)) != j
-        ]
-        if twins and values.shape[1] > 1:
-            warnings.warn(f"Identical at every observation: {'; '.join(twins[:5])}.", stacklevel=1)
 
     def _survey(self) -> None:
         method, workers, state = self.method, self.workers, self.state
@@ -411,29 +374,5 @@ class Analysis:
             values[:, apart] = own + (factors[self.rows.field[observed.rows[apart]]] - 1) * (
                 own - own.mean(0)
             )
-        self._warn_of(applied)
+        suspicion.in_whole_state(self.state, applied)
         return values
-
-    def _warn_of(self, applied: Sequence[Applied]) -> None:
-        zeros, label = [], self.state.members.label
-        for name in self.state.fields:
-            tallies = [own.tallies[name] for own in applied if name in own.tallies]
-            zeros += [name] * any(own.zeros for own in tallies)
-            if (holes := sum(own.holes for own in tallies)) is not None and np.any(holes):
-                worst = int(np.argmax(holes))
-                warnings.warn(
-                    f"{label(worst)} lacks {np.max(holes):,} cells of {name} that other members "
-                    "have; those are not analysed.",
-                    stacklevel=1,
-                )
-        warn_of_zeros(zeros)
-
-
-def warn_of_zeros(names: Sequence[str]) -> None:
-    if not names:
-        return
-    warnings.warn(
-        f"Some cells of {', '.join(names)} are 0 in every member. If they are land, they have been "
-        "taken for water: give --land-value 0, or a --mask.",
-        stacklevel=1,
-    )

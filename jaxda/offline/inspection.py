@@ -6,7 +6,8 @@ import numpy as np
 
 from ..grids.field import Field
 from ..grids.times import written
-from .analysis import Analysis, warn_of_zeros
+from . import suspicion
+from .analysis import Analysis
 from .apply import zeros_like_land
 from .state import State
 
@@ -19,10 +20,7 @@ def inspection(analysis: Analysis) -> dict[str, Any]:
         name: _describe(field, [own[name] for own in found if name in own])
         for name, field in state.fields.items()
     }
-    if zeros := [
-        name for name in state.fields if any(own[name][1] for own in found if name in own)
-    ]:
-        warn_of_zeros(zeros)
+    suspicion.of_zeros([n for n in state.fields if any(own[n][1] for own in found if n in own)])
     return {
         "members": state.members.count,
         "convention": analysis.description.convention,

@@ -18,6 +18,9 @@ from .scratch import staged, unstaged
 from .state import Patterns, State
 from .workers import Workers
 
+# A shift goes both ways along two axes, and so many copies of each are alive at once.
+_DIRECTIONS, _COPIES = 4, 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Snapshots:
@@ -80,7 +83,7 @@ class Shifted:
     shifts: np.ndarray
 
     def rows(self, state: State) -> int:
-        return 4 * 4 * len(self.shifts) * state.members.count
+        return _COPIES * _DIRECTIONS * len(self.shifts) * state.members.count
 
     def read(self, state: State, field: Field, window: Window, wet: np.ndarray) -> np.ndarray:
         halo = int(self.shifts.max()) + 1
@@ -130,23 +133,24 @@ class Mixture:
     """As `SumTarget`."""
 
     parts: list[Patterns]
-    weights: np.ndarray  # once prepared, what each part's patterns are multiplied by
+    weights: np.ndarray
+    scales: tuple[float, ...] = ()  # of each part's patterns, known once it is prepared
 
     def rows(self, state: State) -> int:
         return sum(part.rows(state) for part in self.parts)
 
     def read(self, state: State, field: Field, window: Window, wet: np.ndarray) -> np.ndarray:
-        each = zip(self.weights.tolist(), self.parts, strict=True)
+        each = zip(self.scales, self.parts, strict=True)
         return np.concatenate([x * part.read(state, field, window, wet) for x, part in each])
 
     def prepared(self, state: State, workers: Workers) -> "Mixture":
         parts = [part.prepared(state, workers) for part in self.parts]
         traces = np.array([_summed(part, state, workers, False) for part in parts])
         with workers.stage("survey"):
-            return Mixture(parts, np.asarray(mixed(self.weights, traces)))
+            return Mixture(parts, self.weights, tuple(mixed(self.weights, traces).tolist()))
 
     def closed(self) -> "Mixture":
-        return Mixture([part.closed() for part in self.parts], self.weights)
+        return dataclasses.replace(self, parts=[part.closed() for part in self.parts])
 
 
 def open_patterns(
