@@ -100,6 +100,26 @@ def test_with_a_model_that_stands_still_the_past_moves_as_the_present(name):
     assert_close(solution.smoothed_mean[:-LAG], solution.mean[LAG:], 1e-7)
 
 
+@pytest.mark.parametrize("kept", [0.0, 0.6])
+def test_patterns_move_the_past_as_far_as_the_members_remember_it(kept):
+    basis = np.linalg.qr(np.c_[np.ones(4), np.random.default_rng(0).normal(size=(4, 2))])[0]
+    before, other = (np.outer(basis[:, i], np.arange(1, SIZE + 1)) for i in (1, 2))
+    after = kept * before + np.sqrt(1 - kept**2) * other
+    target = da.LowRankTarget(np.ones((1, SIZE)))
+    filter = da.LocalShrinkageEnKF(
+        da.Localization(da.Line(SIZE), 2.0), estimator=da.FixedShrinkage(1.0, target=target)
+    )
+    series = da.Observation([[np.nan], [3.0]], da.Select([1]), da.DiagonalNoise(std=1.0))
+
+    def model(x, _, end):
+        """The first forecast leaves the members alone, and the second turns them."""
+        return jnp.where(end < 1.5, x, jnp.asarray(after)[jnp.argmin(abs(before[:, 0] - x[0]))])
+
+    solution = da.assimilate(model, filter, before, series, times=[1.0, 2.0], lag=1)
+    assert solution.mean[1, 1] > 1
+    assert_close(solution.smoothed_mean[0], kept**2 * solution.mean[1])
+
+
 @pytest.mark.parametrize(
     ("filter", "lag"),
     [

@@ -54,7 +54,7 @@ class ShiftedTarget(_AbstractOfSpread):
         copies = [copy for own in each for copy in own]
         return jnp.concatenate(copies) * (len(copies) * (ensemble.count - 1)) ** -0.5
 
-    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
+    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
         return self.factors(earlier)
 
 
@@ -165,7 +165,7 @@ class SumTarget(AbstractTarget):
     def factors(self, ensemble: CentredEnsemble) -> Array:
         return self._joined(ensemble, None)
 
-    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
+    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
         return self._joined(ensemble, earlier)
 
     def _joined(self, ensemble: CentredEnsemble, earlier: CentredEnsemble | None) -> Array:
@@ -174,7 +174,8 @@ class SumTarget(AbstractTarget):
             raise ValueError("A sum takes targets of patterns, and not diagonal ones.")
         scales = mixed(self.mixture, jnp.stack([(part**2).sum() for part in parts]))
         if earlier is not None:
-            parts = [target._earlier(ensemble, earlier) for target in self.targets]
+            known = (target._followed(ensemble, earlier) for target in self.targets)
+            parts = [0 * now if x is None else x for now, x in zip(parts, known, strict=True)]
         return jnp.concatenate([scale * part for scale, part in zip(scales, parts, strict=True)])
 
     def _correlated(self) -> Correlated | None:

@@ -47,9 +47,9 @@ class AbstractTarget(eqx.Module):
     def _reads_spread(self) -> bool:
         return False
 
-    def _earlier(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
-        """What each pattern was at an earlier time. By default it persists."""
-        return factors_of(self, ensemble, tapered=True)
+    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array | None:
+        """What each pattern was at an earlier time, or 0 where that is unknown; None if all are."""
+        return None
 
     def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> dict[str, Array]:
         return {}
@@ -93,10 +93,10 @@ def recalling(
     return target._recalling(ensemble, memory)
 
 
-def earlier_patterns(
+def followed_patterns(
     target: AbstractTarget, ensemble: CentredEnsemble, earlier: CentredEnsemble
-) -> Array:
-    return target._earlier(ensemble, earlier)
+) -> Array | None:
+    return target._followed(ensemble, earlier)
 
 
 def factors_of(target: AbstractTarget, ensemble: CentredEnsemble, tapered: bool = False) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from ..covariance.earlier import EarlierCorrection
 from ..filters.base import AbstractFilter, Inputs, localization_of, run_analysis
 from ..filters.denkf import DEnKF
 from ..filters.enkf import EnKF
@@ -70,9 +71,8 @@ def analyse_jointly(
         return counterpart.update(CentredEnsemble(values), innovation, inputs.key).ensemble
 
     def locally(values: Array) -> Array:
-        # A target's patterns move the state, and would move a field of zeros alike.
-        moved = smooth(values)
-        return moved if target_of(filter) is None else moved - smooth(0 * values)
+        # A target's own patterns are of the state, and say nothing of a parameter.
+        return (smooth.through_members if isinstance(smooth, EarlierCorrection) else smooth)(values)
 
     def corrected(members: Array) -> Array:
         free, start, parts = unbounded(members[:, size:], bounds), 0, []

@@ -1,19 +1,17 @@
 """Filters as observe, solve and apply, so that one implementation serves arrays and files."""
 
 import abc
-import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int, PRNGKeyArray, PyTree
 
+from ..covariance.earlier import EarlierCorrection
 from ..covariance.estimators import AbstractEstimator
 from ..covariance.fit import sum_over
 from ..covariance.points import AbstractCorrection, Background, StatePoints
 from ..covariance.targets import (
     AbstractTarget,
-    earlier_patterns,
     factors_of,
     recalling,
     target_memory,
@@ -99,7 +97,7 @@ class AbstractSeamFilter(AbstractFilter):
             outcome.implied_inflation,
             outcome.converged,
             likelihood_converged=outcome.likelihood.converged,
-            smooth=eqx.Partial(_at_earlier_time, outcome.correction, points, target),
+            smooth=EarlierCorrection(outcome.correction, points, target),
             memory=remembered,
         )
 
@@ -109,16 +107,3 @@ def target_of(filter: AbstractFilter) -> AbstractTarget | None:
     holder = estimator if isinstance(estimator, AbstractEstimator) else filter
     target = getattr(holder, "target", None)
     return target if isinstance(target, AbstractTarget) else None
-
-
-def _at_earlier_time(
-    correction: AbstractCorrection,
-    points: StatePoints,
-    target: AbstractTarget | None,
-    members: Array,
-) -> Array:
-    earlier, patterns = CentredEnsemble(members, mesh=points.forecast.mesh), None
-    # A diagonal target is noise, with no past.
-    if target is not None and points.target is not None and points.target.ndim == 2:
-        patterns = earlier_patterns(target, points.forecast, earlier)
-    return correction.apply(dataclasses.replace(points, forecast=earlier, target=patterns))
