@@ -285,3 +285,18 @@ def test_distance_along_the_arc():
     assert_close(near, everywhere * gaspari_cohn(apart / 1.5))
     with pytest.raises(ValueError, match="periodic"):
         da.Localization(da.Line(3), 1.0, arc=True)
+
+
+def test_particles_of_no_weight_add_nothing_to_the_jitter():
+    near = np.random.default_rng(0).normal(size=(1000, 1))
+    observation = da.Observation([0.0], da.Select([0]), da.DiagonalNoise(std=1.0))
+    members = (
+        da.ParticleFilter(1.0).analyse(np.r_[near, near + 1000], observation, key=KEY).ensemble
+    )
+    assert members.var() == pytest.approx(0.5, rel=0.15)
+
+
+def test_one_surviving_particle_keeps_a_spread():
+    observation = da.Observation([50.0], da.Select([0]), da.DiagonalNoise(std=0.1))
+    members = np.arange(10.0)[:, None]
+    assert da.ParticleFilter(1.0).analyse(members, observation, key=KEY).ensemble.std() > 1

@@ -3,10 +3,12 @@
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.points import Background
+from ..linalg.factorize import orthogonalize
 from ..linalg.roots import inverse_roots
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalFilter
@@ -32,9 +34,13 @@ class LETKF(AbstractLocalFilter, AbstractTransformFilter):
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Outcome:
         turn = self._rotation(innovation.anomalies, key)
-        return self._locally(eqx.Partial(_transforms, turn), background, innovation)
+        members, count = innovation.anomalies.shape
+        # With few observations, every C lies in the small space that their anomalies span.
+        is_few = count <= 0.7 * members
+        basis = orthogonalize(jax.lax.stop_gradient(innovation.anomalies)) if is_few else None
+        return self._locally(eqx.Partial(_transforms, turn, basis), background, innovation)
 
 
-def _transforms(turn: Array | None, grams: Array, pulls: Array) -> Array:
-    roots = inverse_roots(grams)
+def _transforms(turn: Array | None, basis: Array | None, grams: Array, pulls: Array) -> Array:
+    roots = inverse_roots(grams, basis)
     return increment_weights(jnp.matvec(roots, jnp.matvec(roots, pulls)), roots, turn)

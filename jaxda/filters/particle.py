@@ -82,8 +82,10 @@ class ParticleFilter(AbstractFilter):
         (count, size), parents = members.shape, _systematic(weights, key)
         anomalies = members - members[0]
         mean = weights @ anomalies
-        # The floor keeps a jitter when one member has nearly all the weight.
-        kept = 0.999 * weights + 0.001 / count
+        # Equal weights keep a jitter when one or two members have nearly all. Otherwise their share
+        # must vanish, since members of no weight have strayed far.
+        share = (weights @ weights) ** 4 / 2
+        kept = (1 - share) * weights + share / count
         factor = safe_sqrt(kept * safe_reciprocal(1 - kept @ kept))[:, None] * (anomalies - mean)
         factor = root(factor.T @ factor) if size < count else factor
         noise = (

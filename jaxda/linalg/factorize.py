@@ -81,7 +81,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
 
 
 @_looped_on_cpu
-def orthogonalize(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+def orthogonalize(matrix: Float[Array, "k r"]) -> Float[Array, "k r"]:
     """Q of A = QR, signed so that R's diagonal is positive. Not differentiable."""
     q, r = jnp.linalg.qr(matrix)
     return jnp.where(jnp.diagonal(r) < 0, -q, q)

@@ -95,11 +95,28 @@ def pseudo_inverse_root(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 @jax.custom_jvp
 @full_precision
-def inverse_roots(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
+def inverse_roots(
+    grams: Float[Array, "b k k"], basis: Float[Array, "k r"] | None
+) -> Float[Array, "b k k"]:
     """(I + gram)^−½ for many small matrices, by matrix products alone.
 
-    It is the coupled Newton–Schulz iteration, scaled by a bound on the spectrum. That is several
-    times as fast as eigendecompositions, and as accurate.
+    An orthonormal `basis` that spans them all makes the problem smaller, and changes nothing else.
+    """
+    if basis is None:
+        return _newton_schulz(grams)
+    size, rank = basis.shape
+    roots = _newton_schulz((grams @ basis).mT @ basis) - jnp.eye(rank, dtype=grams.dtype)
+    return jnp.eye(size, dtype=grams.dtype) + (roots @ basis.T).mT @ basis.T
+
+
+@inverse_roots.defjvp
+def _(primals: tuple[Array, Array | None], tangents: tuple) -> tuple[Array, Array]:
+    return jax.jvp(jax.vmap(lambda gram: inverse_root(gram, 1)), primals[:1], tangents[:1])
+
+
+def _newton_schulz(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
+    """The coupled iteration, scaled by a bound on the spectrum. It is several times as fast as
+    eigendecompositions, and as accurate.
     """
     eps, identity = jnp.finfo(grams.dtype).eps, jnp.eye(grams.shape[-1], dtype=grams.dtype)
     norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
@@ -128,11 +145,6 @@ def inverse_roots(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
         (scaled @ inverse, inverse, low),
     )
     return factor(inverse @ root, low)[0] @ inverse * jax.lax.rsqrt(top)
-
-
-@inverse_roots.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(jax.vmap(lambda gram: inverse_root(gram, 1)), primals, tangents)
 
 
 @jax.custom_jvp
