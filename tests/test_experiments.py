@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import short_ocean  # noqa: F401
 from support import KEY
 
 import jaxda as da
@@ -82,10 +83,13 @@ def test_the_spin_up_is_kept_by_its_settings(tmp_path, monkeypatch, capsys):
     assert computes(dataclasses.replace(model, wind=-1.0))
 
 
-def test_five_members_hold_the_ocean_and_its_truth_is_unseen():
-    experiment = experiments.named("ocean")
-    settings = experiment.settings("enkf-ls", target="online", cycles=100, precision="float32")
-    run = experiments.run(experiment, settings)
-    assert run.summary()["rmse"] < 0.7
+def test_the_online_target_helps_five_members_on_an_ocean_whose_truth_is_unseen():
+    """The scores on the developed flow are in `benchmarks.headline`."""
+    experiment, short = experiments.named("ocean"), {"cycles": 30, "precision": "float32"}
+    run, alone = (
+        experiments.run(experiment, experiment.settings("enkf-ls", target="online", **short, **own))
+        for own in ({}, {"shrinkage": 0.0})
+    )
+    assert run.summary()["rmse"] < 0.9 * alone.summary()["rmse"]
     nearest = da.scores.rmse(experiment.snapshots(), run.truth[0]).min()
     assert nearest > 3 * run.summary()["rmse"]
