@@ -183,6 +183,14 @@ def test_mitgcm():
     near(seen(table(["Temp", "Temp", "U"], **HERE, depth=[10, 24, 5])), [3.5, NAN, 1.5])
 
 
+def test_mitgcm_counts_its_records_in_plain_seconds():
+    base = stack("Z", [-5, -15], {}, [4, 3], "Temp").rename(lat="Y", lon="X")
+    records = xr.concat([base, base + 10], "T").assign_coords(T=("T", [0.0, 600], {"units": "s"}))
+    write(records.assign_attrs(MITgcm_version="checkpoint69"), "Temp")
+    assert "--time" in refusal(observe(table("Temp", **HERE, depth=5)))
+    near(seen("table.csv", "--time", "last"), 14)
+
+
 def wrf():
     flat = "Time", "south_north", "west_east"
     mass, edges, soil = (

@@ -15,6 +15,8 @@ def recognises(catalog: Catalog) -> bool:
 def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(r"Z(l|u|p1)?"), units="m", positive="up")
+    # MNC's time is in plain seconds, since no date.
+    catalog.suggest([name for name in catalog.on("T") if name == "T"], axis="T")
     for name in catalog.on(*_FACES, *_FACES.values()):
         faces = [dim for dim in catalog[name].dims if dim in _FACES]
         point = "C" if not faces else "W" if faces[-1][0] in "Xi" else "S"
