@@ -10,7 +10,7 @@ from support import KEY, assert_close
 
 import jaxda as da
 from jaxda.foundation.random import normal, threefry
-from jaxda.linalg.roots import inverses
+from jaxda.linalg.roots import inverse_roots, inverses
 from jaxda.linalg.rotation import rotation
 
 
@@ -63,3 +63,11 @@ def test_many_small_inverses(dtype, size):
     grams = factors @ factors.mT
     expected, condition = np.linalg.inv(np.eye(12) + grams.astype(float)), 1 + 40 * size**2
     assert abs(inverses(grams) - expected).max() < 4 * np.finfo(dtype).eps * condition
+
+
+@pytest.mark.parametrize("size", [1.0, 1e20])
+def test_a_basis_that_spans_the_grams_leaves_their_roots_the_same(size):
+    rows = np.random.default_rng(0).normal(size=(3, 8))
+    grams = size * np.stack([rows.T @ rows, 2 * rows.T @ rows])
+    small, whole = (inverse_roots(grams, x) for x in (np.linalg.qr(rows.T)[0], None))
+    assert abs(small - whole).max() < (1e-12 if size == 1 else 0.2 * abs(whole).max())

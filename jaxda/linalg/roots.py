@@ -105,8 +105,10 @@ def inverse_roots(
     if basis is None:
         return _newton_schulz(grams)
     size, rank = basis.shape
-    roots = _newton_schulz((grams @ basis).mT @ basis) - jnp.eye(rank, dtype=grams.dtype)
-    return jnp.eye(size, dtype=grams.dtype) + (roots @ basis.T).mT @ basis.T
+    small = (grams @ basis).mT @ basis
+    outside = jax.lax.rsqrt(_norm_and_shift(small)[1])
+    roots = _newton_schulz(small) - outside * jnp.eye(rank, dtype=grams.dtype)
+    return outside * jnp.eye(size, dtype=grams.dtype) + (roots @ basis.T).mT @ basis.T
 
 
 @inverse_roots.defjvp
@@ -114,14 +116,18 @@ def _(primals: tuple[Array, Array | None], tangents: tuple) -> tuple[Array, Arra
     return jax.jvp(jax.vmap(lambda gram: inverse_root(gram, 1)), primals[:1], tangents[:1])
 
 
+def _norm_and_shift(grams: Float[Array, "b k k"]) -> tuple[Array, Array]:
+    """Where rounding in the gram outweighs I, more is added, or the sum could be indefinite."""
+    norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
+    return norm, jnp.maximum(1, 4 * jnp.finfo(grams.dtype).eps * norm)
+
+
 def _newton_schulz(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
     """The coupled iteration, scaled by a bound on the spectrum. It is several times as fast as
     eigendecompositions, and as accurate.
     """
     eps, identity = jnp.finfo(grams.dtype).eps, jnp.eye(grams.shape[-1], dtype=grams.dtype)
-    norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
-    # Where rounding in the gram outweighs I, more is added, or the sum could be indefinite.
-    shift = jnp.maximum(1, 4 * eps * norm)
+    norm, shift = _norm_and_shift(grams)
     top = shift + norm
 
     def factor(product: Array, low: Array) -> tuple[Array, Array]:
@@ -154,8 +160,7 @@ def inverses(grams: Float[Array, "b k k"]) -> Float[Array, "b k k"]:
     Its matrix products run on all threads, where LAPACK's small factorizations wait on one lock.
     """
     eps, identity = jnp.finfo(grams.dtype).eps, jnp.eye(grams.shape[-1], dtype=grams.dtype)
-    norm = jnp.sqrt((grams**2).sum((1, 2), keepdims=True))
-    shift = jnp.maximum(1, 4 * eps * norm)
+    norm, shift = _norm_and_shift(grams)
     scaled = (grams + shift * identity) / (shift + norm)
 
     def factor(product: Array, low: Array) -> tuple[Array, Array]:
