@@ -1,6 +1,6 @@
 """One small run of each released filter, and the keys of the command's JSON.
 
-`tests/data/released.json` holds what release 0.1.0 gave. To add a later release's cases, run this
+`tests/data/released.json` holds what each release first gave. To add a later release's cases, run this
 file under that release: it keeps the entries that are there.
 """
 
@@ -43,11 +43,69 @@ DATASETS = {name: (name, {}) for name in NAMES} | {
         {"radius": 3000.0, "target": "snapshots", "target_radius": 4e3, "local_scaling": 0.5},
     ),
 }
+RUNS |= {name: (name, {}) for name in ("eakf", "rhf", "pf", "ienks")} | {
+    "ldenkf": ("ldenkf", {"radius": 3.0, "rtps": 0.5, "adaptive_inflation": True}),
+    "enoi": ("enoi", {"radius": 3.0, "scale": 0.5, "target": "snapshots+shifted"}),
+    "var3d": ("var3d", {"scale": 0.5}),
+    "var4d": ("var4d", {"scale": 0.5}),
+    "enkf-fs online": ("enkf-fs", {"target": "online", "rtpp": 0.3}),
+    "enkf-ls online": (
+        "enkf-ls",
+        {
+            "radius": 3.0,
+            "target": "online+correlation",
+            "target_radius": 4.0,
+            "correlation_radius": 2.0,
+            "local_scaling": 0.3,
+            "shrinkage": 0.6,
+        },
+    ),
+}
+# Keywords of `analyse_dataset`. A target of patterns has one variable, whose scaling is released.
+OPTIONS = {
+    "ldenkf stride": {
+        "filter": "ldenkf",
+        "radius": 3000.0,
+        "stride": 2,
+        "inflation": {"temp": 1.1},
+    },
+    "eakf": {"filter": "eakf", "radius": 3000.0, "vertical_radius": 100.0, "k_factor": 1.0},
+    "relaxed": {
+        "filter": da.FilterSettings("denkf", rtps=0.5, inflation=1.1),
+        "radius": 3000.0,
+        "adaptive_inflation": True,
+        "bounds": {"temp": (284.0, None)},
+    },
+    "enoi": {"filter": "enoi", "radius": 3000.0, "snapshots": True},
+    "one variable, snapshots": {
+        "filter": da.FilterSettings("enkf-fs", synthetic=5, rank=3),
+        "snapshots": True,
+        "variables": ["temp"],
+    },
+    "one variable, a sum": {
+        "filter": da.FilterSettings(
+            "enkf-ls", target="snapshots+correlation", correlation_radius=2e3, local_scaling=0.5
+        ),
+        "radius": 3000.0,
+        "vertical_radius": 100.0,
+        "snapshots": True,
+        "variables": ["temp"],
+    },
+    "regional, shifted": {
+        "filter": da.FilterSettings("enkf-ls", target="online", shrinkage=0.5, shift=1.5),
+        "radius": 3000.0,
+        "variables": ["temp"],
+    },
+    "a filter object": {"filter": da.EnKF(inflation=(1.1, da.RTPP(0.3)))},
+}
 COMMANDS = {
     "run": "run lorenz63 --filter etkf --cycles 4",
     "compare": "compare lorenz63 --filters etkf --cycles 4 --seeds 2",
     "tune": "tune lorenz63 --filter etkf --cycles 4 --steps 1 --window 2",
     "analyse": "analyse all.nc --observations obs.csv --out out.nc --filter etkf",
+    "inspect": "inspect all.nc --observations obs.csv",
+    "observe": "observe all.nc --observations obs.csv --out seen.csv",
+    "analyse, second release": "analyse all.nc --observations obs.csv --out out.nc --radius 3000",
 }
 
 
@@ -70,11 +128,24 @@ def dataset(label):
     result = analyse_dataset(
         ocean(), table(), filter=da.FilterSettings(name, **settings), snapshots=snapshots
     )
+    return numbers_of(result)
+
+
+def with_options(label):
+    ensemble, options = ocean(), dict(OPTIONS[label])
+    if "regional" in label:
+        ensemble = ensemble.isel(lon=slice(6))
+    if options.get("snapshots"):
+        options["snapshots"] = ocean(9).rename(member="time")
+    return numbers_of(analyse_dataset(ensemble, table(), **options))
+
+
+def numbers_of(result):
     temp, pressure = (result.ensemble[name].to_numpy() for name in ("temp", "pressure"))
     return np.r_[
         temp[::2, :, 1, ::4].ravel() - 285,
         pressure[:, 2, 4] / 300 - 333,
-        result.diagnostics.posterior_spread[:2],
+        np.nan_to_num(result.diagnostics.posterior_spread[:2]),
         result.log_likelihood,
         result.shrinkage,
     ]
@@ -98,6 +169,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     found = {f"run {label}": run(label).round(11).tolist() for label in RUNS}
     found |= {f"dataset {label}": dataset(label).round(11).tolist() for label in DATASETS}
+    found |= {f"options {label}": with_options(label).round(11).tolist() for label in OPTIONS}
     found |= {f"json {command}": json_keys(command) for command in COMMANDS}
     found |= json.loads(RECORD.read_text()) if RECORD.exists() else {}
     rows = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in found.items())

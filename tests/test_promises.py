@@ -1,5 +1,6 @@
 """What a release promises: its names and flags, and that stored files open."""
 
+import dataclasses
 import inspect
 import json
 import shutil
@@ -9,12 +10,15 @@ import equinox as eqx
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
+from commands import jaxda
+from gridded import ocean, table
 from surface import RECORD, exported, surface
 
 import jaxda as da
 from jaxda import experiments
 from jaxda.experiments.filter_settings import takes
-from jaxda.io import load_filter, load_run, save_filter
+from jaxda.io import analyse_dataset, load_filter, load_run, save_filter
 
 DATA = Path(__file__).parent / "data"
 
@@ -74,6 +78,43 @@ def test_a_filter_of_format_1_opens():
         taper="gaussian",
     )
     assert load_filter(DATA / "filter-v1.json") == expected
+
+
+def test_a_run_of_format_2_opens_with_its_memory():
+    stored = load_run(DATA / "run-v2.nc")
+    assert (stored.settings.filter.target, stored.cycles_done) == ("online", 2)
+    shapes = {name: values.shape for name, values in stored.memory.items()}
+    assert shapes == {"inflation": (40,), "recent": (8, 3, 40), "recent_age": ()}
+    longer = dataclasses.replace(stored.settings, cycles=3)
+    resumed = experiments.run(experiments.named("lorenz96"), longer, resume=stored)
+    assert resumed.cycles_done == 3 and resumed.error[-1] < 0.1
+
+
+def test_a_filter_of_format_2_opens():
+    expected = da.FilterSettings(
+        "enkf-ls",
+        radius=3.0,
+        shrinkage=0.5,
+        target="online+correlation",
+        mixture=(0.6, 0.2, 0.2),
+        shift=(1.0, 2.0),
+        decay=0.8,
+        correlation_radius=2.0,
+        rtps=0.4,
+    )
+    assert load_filter(DATA / "filter-v2.json") == expected
+
+
+def test_an_analysis_of_format_1_is_plotted_and_continued(tmp_path):
+    earlier = DATA / "analysis-v1"
+    assert jaxda("plot", earlier, "--out", tmp_path / "health.png").code == 0
+    first = analyse_dataset(ocean(), table(), radius=3000, adaptive_inflation=True)
+    stored, fresh = (
+        analyse_dataset(ocean(), table(), radius=3000, adaptive_inflation=memory)
+        for memory in (earlier, first.inflation)
+    )
+    xr.testing.assert_allclose(stored.ensemble, fresh.ensemble, rtol=1e-12)
+    assert abs(stored.ensemble.temp - first.ensemble.temp).max() > 1e-6
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -19,6 +19,11 @@ def test_an_analysis_of_a_dataset(label):
     assert_close(released.dataset(label), RECORD[f"dataset {label}"])
 
 
+@pytest.mark.parametrize("label", released.OPTIONS)
+def test_the_options_of_an_analysis(label):
+    assert_close(released.with_options(label), RECORD[f"options {label}"])
+
+
 @pytest.mark.parametrize("command", released.COMMANDS)
 def test_json_keeps_its_keys(command):
     assert set(RECORD[f"json {command}"]) <= set(released.json_keys(command))
