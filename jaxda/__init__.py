@@ -23,8 +23,6 @@ from .covariance.targets import AbstractTarget, DiagonalTarget, IdentityTarget, 
 from .cycle.assimilate import assimilate
 from .cycle.batch import batch
 from .cycle.solution import Save, Solution
-from .experiments.filter_names import FILTERS
-from .experiments.filter_settings import FilterSettings
 from .filters.base import AbstractFilter
 from .filters.denkf import DEnKF
 from .filters.dual import DualEnKF
@@ -66,6 +64,8 @@ from .observations.noise import AbstractNoise, BlockNoise, DenseNoise, DiagonalN
 from .observations.observation import Observation
 from .observations.operators import AbstractOperator, Linear, PerCycle, Select
 from .observations.stacking import stack_observations
+from .settings.filter_names import FILTERS
+from .settings.filter_settings import FilterSettings
 from .smoothers.calibration import Calibration, calibrate
 from .smoothers.iterative import IterativeEnKS
 from .smoothers.var4d import Var4D

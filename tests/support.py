@@ -7,7 +7,7 @@ import scipy.linalg
 from snippets import guide_filter
 
 import jaxda as da
-from jaxda.experiments.filter_settings import needs_radius
+from jaxda.settings.filter_settings import needs_radius
 
 KEY = jax.random.key(7)
 KINDS = da.FILTERS | {"guide": guide_filter()}

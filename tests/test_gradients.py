@@ -7,7 +7,7 @@ import pytest
 from support import KEY, central_difference, random_ensemble
 
 import jaxda as da
-from jaxda.experiments.filter_settings import takes
+from jaxda.settings.filter_settings import takes
 
 SIZE = 12
 # Three observations of six members leave a repeated eigenvalue in every ensemble matrix.

@@ -17,8 +17,8 @@ from surface import RECORD, exported, surface
 
 import jaxda as da
 from jaxda import experiments
-from jaxda.experiments.filter_settings import takes
 from jaxda.io import analyse_dataset, load_filter, load_run, save_filter
+from jaxda.settings.filter_settings import takes
 
 DATA = Path(__file__).parent / "data"
 

@@ -18,8 +18,8 @@ import xarray as xr
 from commands import jaxda, near, refusal
 
 import jaxda as da
+from jaxda.files import budget, outputs
 from jaxda.io import analyse_dataset, analyse_files
-from jaxda.offline import budget, outputs
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 LAT, LON, COUNT = np.linspace(-15, 15, 36), np.arange(0, 360, 9.0), 8

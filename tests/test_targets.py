@@ -13,8 +13,8 @@ from dense import gaspari_cohn
 from support import KEY, assert_close, random_ensemble
 
 import jaxda as da
+from jaxda.files import budget
 from jaxda.io import analyse_dataset, load_filter
-from jaxda.offline import budget
 
 SIZE, SEEN = 16, np.array([1, 4, 9, 10])
 ENSEMBLE, VALUES = random_ensemble(4, SIZE), np.array([2.0, -1, 0.5, 3])

@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from ..experiments.filter_settings import FilterSettings
+from ..analysis.cross_validation import cross_validate as validate
+from ..analysis.method import default_filter
+from ..analysis.report import plain
 from ..io.files import checked_outputs, finish, opening
-from ..offline.method import default_filter
-from ..offline.options import Options
-from ..offline.report import plain
-from ..offline.validation import cross_validate as validate
+from ..settings.filter_settings import FilterSettings
+from ..settings.options import Options
 from .config import START
 from .display import print_json, print_table, say, working
 from .file_flags import (

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..analysis.report import plain
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
 from ..formats.runs import Runs, Targets, read_runs, read_targets
@@ -16,7 +17,6 @@ from ..formats.table import Reading, is_fill
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation
 from ..observations.operators import Select
-from ..offline.report import plain
 from ..smoothers.calibration import calibration_step
 from .display import print_json, print_table, say
 from .file_flags import Repeated, bounds_of, key_of

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..experiments import Experiment, Run, Settings, run_seeds
-from ..experiments.filter_settings import takes
 from ..foundation.arrays import require_count
+from ..settings.filter_settings import takes
 from .display import (
     exit_status,
     number,

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from ..experiments import NAMES
-from ..experiments.filter_names import FILTERS
-from ..experiments.filter_settings import FilterSettings
 from ..foundation.names import choose
 from ..io import load_filter
+from ..settings.filter_names import FILTERS
+from ..settings.filter_settings import FilterSettings
 
 
 class Flags:

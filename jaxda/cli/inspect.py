@@ -6,14 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from cyclopts import Parameter
 
+from ..analysis.diagnostics import diagnostics_table, statistics
+from ..analysis.inspection import inspection
+from ..analysis.report import plain
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
 from ..formats.table import member_columns, text_column
 from ..io.files import opening
-from ..offline.diagnostics import diagnostics_table, statistics
-from ..offline.inspection import inspection
-from ..offline.options import Options
-from ..offline.report import plain
+from ..settings.options import Options
 from .analyse import print_left_out
 from .display import number, print_json, print_table, say, working
 from .file_flags import (

@@ -9,7 +9,7 @@ import jax
 import threadpoolctl
 
 from ..experiments.spinup import cache_folder
-from ..offline.budget import cores
+from ..files.budget import cores
 
 # Work in observation space is repeated on every device; beyond this XLA's own threads serve better.
 _MOST_CPU_DEVICES = 8

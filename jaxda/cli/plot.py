@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from ..analysis.report import Report
 from ..io import load_run
-from ..offline.report import Report
 from .display import picture_path, save_figure, say
 from .flags import Overwrite
 

@@ -11,13 +11,13 @@ from cyclopts import Parameter
 from .. import experiments
 from ..experiments import Experiment, Settings
 from ..experiments.experiment import keys
-from ..experiments.filter_settings import FilterSettings, takes
-from ..experiments.network_text import as_text
 from ..experiments.runner import worthwhile
 from ..filters.learned import LearnedEnKF
 from ..formats.output import require_writable
 from ..io import save_filter
 from ..localization.prepared import is_small
+from ..settings.filter_settings import FilterSettings, takes
+from ..settings.network_text import as_text
 from ..tuning import descent
 from ..tuning.leaves import DEFAULT_LEAVES
 from .display import exit_status, print_json, print_table, working

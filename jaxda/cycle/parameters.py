@@ -15,10 +15,10 @@ from ..filters.enkf import EnKF
 from ..filters.etkf import ETKF
 from ..filters.letkf import LETKF
 from ..filters.results import Analysis
-from ..filters.seam import target_of
 from ..filters.serial import AbstractSerialFilter
 from ..filters.shrinkage import AbstractShrinkageFilter
 from ..filters.static import AbstractStaticFilter
+from ..filters.streaming import target_of
 from ..foundation.arrays import safe_reciprocal, safe_sqrt
 from ..foundation.bounds import bounded, unbounded
 from ..foundation.ensemble import CentredEnsemble

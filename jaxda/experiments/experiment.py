@@ -16,8 +16,8 @@ from ..foundation.names import choose
 from ..localization.geometry import AbstractGeometry
 from ..models.calling import Model
 from ..models.qg import QG
-from .filter_settings import FilterSettings, Radius, takes
-from .target_names import needs_snapshots
+from ..settings.filter_settings import FilterSettings, Radius, takes
+from ..settings.target_names import needs_snapshots
 
 _FILTER_KEYS = {field.name for field in dataclasses.fields(FilterSettings)} - {"name"}
 

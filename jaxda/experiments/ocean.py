@@ -14,8 +14,8 @@ from ..localization.geometry import Grid
 from ..models.qg import QG
 from ..observations.noise import DiagonalNoise
 from ..observations.operators import Select
+from ..settings.filter_names import FILTERS
 from .experiment import Experiment, Settings
-from .filter_names import FILTERS
 from .problem import twin
 from .spinup import free_run
 

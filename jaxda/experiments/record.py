@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..cycle.problem import Problem
+from ..settings.network_text import digest
 from .experiment import Experiment, Settings
-from .network_text import digest
 
 SERIES = "error", "spread", "log_likelihood", "shrinkage", "replaced"
 

@@ -13,7 +13,7 @@ from ..linalg.roots import Spectrum, above_rounding, inverse_root, spectrum
 from ..linalg.search import differentiable_root, minimise_scalar
 from ..observations.innovation import Innovation
 from .etkf import ensemble_space_solve
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter
 
 

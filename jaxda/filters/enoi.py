@@ -15,8 +15,8 @@ from ..foundation.arrays import as_float
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalizedFilter
-from .seam import Outcome
 from .static import AbstractStaticFilter
+from .streaming import Outcome
 
 
 @final

@@ -11,7 +11,7 @@ from ..linalg.krylov import Estimate
 from ..linalg.lowrank import AbstractSolver, Woodbury, plus_identity
 from ..linalg.roots import root
 from ..observations.innovation import Innovation
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter
 
 

@@ -10,7 +10,7 @@ from ..linalg.krylov import Estimate
 from ..linalg.lowrank import plus_identity, solve_positive
 from ..linalg.roots import inverse_root
 from ..observations.innovation import Innovation
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter
 
 

@@ -20,7 +20,7 @@ from ..linalg.search import descend, differentiable_root
 from ..observations.innovation import Innovation
 from .dual import best_shift
 from .etkf import ensemble_space_solve
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter
 
 if TYPE_CHECKING:

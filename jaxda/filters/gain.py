@@ -15,7 +15,7 @@ from ..linalg.lowrank import AbstractSolver, Woodbury
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalizedFilter
-from .seam import Outcome
+from .streaming import Outcome
 
 
 class AbstractGainFilter(AbstractLocalizedFilter):

@@ -15,7 +15,7 @@ from ..foundation.arrays import safe_reciprocal, safe_sqrt
 from ..localization.lattice import lattice_of, nearest_positions
 from ..observations.innovation import Innovation
 from .local_shrinkage import AbstractLocalShrinkageFilter
-from .seam import Outcome
+from .streaming import Outcome
 
 
 @final

@@ -12,7 +12,7 @@ from ..linalg.factorize import orthogonalize
 from ..linalg.roots import inverse_roots
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalFilter
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter, increment_weights
 
 

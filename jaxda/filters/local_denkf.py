@@ -11,7 +11,7 @@ from ..linalg.lowrank import plus_identity
 from ..linalg.roots import inverses
 from ..observations.innovation import Innovation
 from .localized import AbstractLocalFilter
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import increment_weights
 
 

@@ -15,7 +15,7 @@ from ..localization.localization import Localization
 from ..observations.innovation import Innovation
 from .denkf import half_departures
 from .localized import AbstractLocalizedFilter, require_localization
-from .seam import Outcome
+from .streaming import Outcome
 
 
 class AbstractLocalShrinkageFilter(AbstractLocalizedFilter):

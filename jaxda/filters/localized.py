@@ -16,10 +16,10 @@ from ..localization.localization import Localization
 from ..localization.prepared import PreparedObservation, prepare
 from ..observations.innovation import Innovation
 from ..observations.observation import Observation
-from .seam import AbstractSeamFilter, Outcome, target_of
+from .streaming import AbstractStreamingFilter, Outcome, target_of
 
 
-class AbstractLocalizedFilter(AbstractSeamFilter):
+class AbstractLocalizedFilter(AbstractStreamingFilter):
     localization: eqx.AbstractVar[Localization | None]
 
     def __check_init__(self) -> None:

@@ -14,7 +14,7 @@ from ..localization.localization import Localization
 from ..observations.innovation import Innovation
 from ..observations.whitening import BlockWhitener
 from .localized import AbstractLocalizedFilter
-from .seam import Outcome
+from .streaming import Outcome
 from .transform import AbstractTransformFilter
 
 

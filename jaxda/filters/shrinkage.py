@@ -18,10 +18,10 @@ from ..foundation.random import normal, normal_columns, require_key
 from ..linalg.lowrank import AbstractSolver, Woodbury
 from ..observations.innovation import Innovation
 from ..observations.repeats import merge_repeats
-from .seam import AbstractSeamFilter, Outcome
+from .streaming import AbstractStreamingFilter, Outcome
 
 
-class AbstractShrinkageFilter(AbstractSeamFilter):
+class AbstractShrinkageFilter(AbstractStreamingFilter):
     """A stochastic EnKF with the covariance a² SSᵀ + EEᵀ + C, for a diagonal C.
 
     Attributes:

@@ -10,10 +10,10 @@ from ..covariance.targets import AbstractTarget, reads_spread, require_target
 from ..foundation.arrays import require_range, safe_sqrt
 from ..linalg.lowrank import Woodbury
 from ..observations.innovation import Innovation
-from .seam import AbstractSeamFilter, Outcome
+from .streaming import AbstractStreamingFilter, Outcome
 
 
-class AbstractStaticFilter(AbstractSeamFilter):
+class AbstractStaticFilter(AbstractStreamingFilter):
     """B = scale × T. Every member moves as their mean does, so one is enough."""
 
     target: eqx.AbstractVar[AbstractTarget]

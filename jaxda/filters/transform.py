@@ -10,10 +10,10 @@ from ..covariance.points import Transform
 from ..inflation.base import Chain
 from ..inflation.relaxation import RTPP
 from ..linalg.rotation import rotation
-from .seam import AbstractSeamFilter
+from .streaming import AbstractStreamingFilter
 
 
-class AbstractTransformFilter(AbstractSeamFilter):
+class AbstractTransformFilter(AbstractStreamingFilter):
     """A deterministic filter with a symmetric transform.
 
     Attributes:

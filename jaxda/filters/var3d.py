@@ -11,8 +11,8 @@ from ..foundation.arrays import as_float
 from ..foundation.ensemble import CentredEnsemble
 from ..observations.innovation import Innovation
 from .results import Update
-from .seam import Outcome
 from .static import AbstractStaticFilter
+from .streaming import Outcome
 from .variational import minimise_cost
 
 _MOST_ITERATIONS = 200

@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..observations.stencils import Stencil, axis_stencil
 from . import units
 from .catalog import Catalog
+from .stencils import Stencil, axis_stencil
 
 _ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon"}
 

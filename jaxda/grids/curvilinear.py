@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from ..observations.stencils import Stencil
 from .mesh import Mesh
 from .sphere import flattened, rim, unit_vectors
+from .stencils import Stencil
 
 
 class Curvilinear:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..observations.stencils import Stencil
 from .axis import Axis, column_key, product
 from .levels import Placed, place
 from .plane import Plane, Window
+from .stencils import Stencil
 from .terms import Layout, Reader, Term
 from .vertical import Vertical
 

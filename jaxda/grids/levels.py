@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..observations.stencils import Stencil
 from . import units
 from .axis import Axis, column_key, in_units, numbers
 from .formulas import Column
+from .stencils import Stencil
 from .vertical import Vertical
 
 MEASURES = "depth", "height", "pressure"

@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 
-from ..observations.stencils import Stencil
 from .sphere import flattened, unit_vectors
+from .stencils import Stencil
 
 
 class Mesh:

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..observations.stencils import Stencil
 from . import units
 from .axis import Axis, column_key, numbers, product
 from .sphere import rim, unit_vectors
+from .stencils import Stencil
 
 Window = tuple[slice, ...]
 

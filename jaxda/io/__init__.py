@@ -1,6 +1,6 @@
 """Ensembles and observations in files, and stored runs and filters."""
 
-from ..offline.options import Options
+from ..settings.options import Options
 from .dataset import analyse_dataset
 from .files import analyse_files, read_observations
 from .result import DatasetAnalysis

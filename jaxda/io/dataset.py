@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from ..experiments.filter_settings import FilterSettings
+from ..analysis.apply import Applied, Job, apply_and_store, with_equal_copies
+from ..analysis.diagnostics import diagnostics_table
+from ..analysis.report import clipped, summarise
+from ..analysis.run import Analysis
+from ..files.scratch import Results
+from ..files.workers import Workers, run_task
+from ..files.write import STALE, must_unpack
 from ..filters.base import AbstractFilter
 from ..formats.datasets import DatasetSource
 from ..formats.output import PathLike
 from ..formats.packing import FILLS, PACKING, RANGES
 from ..foundation.devices import Devices
 from ..grids.field import Field
-from ..offline.analysis import Analysis
-from ..offline.apply import Applied, Job, apply_and_store, with_equal_copies
-from ..offline.diagnostics import diagnostics_table
-from ..offline.options import Bounds, Options
-from ..offline.report import clipped, summarise
-from ..offline.scratch import Results
-from ..offline.workers import Workers, run_task
-from ..offline.write import STALE, must_unpack
+from ..settings.filter_settings import FilterSettings
+from ..settings.options import Bounds, Options
 from .result import DatasetAnalysis, Later, deferred
 
 if TYPE_CHECKING:

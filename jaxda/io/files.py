@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..analysis import report
+from ..analysis.apply import apply_and_store
+from ..analysis.diagnostics import diagnostics_table
+from ..analysis.run import Analysis
+from ..files import write
+from ..files.outputs import Outputs, replacing_set, require_whole_sets
+from ..files.scratch import Results, scratch_folder
+from ..files.workers import Workers, cluster
 from ..formats.datasets import is_zarr, open_source
 from ..formats.delimited import write_rows
 from ..formats.observations import read_table
 from ..formats.output import PathLike, require_writable
 from ..formats.table import Reading
 from ..grids.describe import NOT_CHOSEN
-from ..offline import report, write
-from ..offline.analysis import Analysis
-from ..offline.apply import apply_and_store
-from ..offline.diagnostics import diagnostics_table
-from ..offline.options import Options, several
-from ..offline.outputs import Outputs, replacing_set, require_whole_sets
-from ..offline.scratch import Results, scratch_folder
-from ..offline.workers import Workers, cluster
+from ..settings.options import Options, several
 from .result import DatasetAnalysis, Later, deferred
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from ..experiments.filter_settings import FilterSettings
 from ..filters.base import AbstractFilter
 from ..formats.output import PathLike, require_stamp, require_writable, stamp, writing
+from ..settings.filter_settings import FilterSettings
 
 # Version 2 has more filters and settings. One that needs none of them is stored as version 1.
 FORMAT_VERSION = 2

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..foundation.arrays import Values, as_float
+from ..grids.stencils import axis_stencil
 from .operators import AbstractOperator, as_indices
 from .series import Cycle, at_cycle, cycles_of, require_axes
-from .stencils import axis_stencil
 
 
 @final

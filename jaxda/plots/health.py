@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..offline.report import Report
+from ..analysis.report import Report
 from .runs import literal
 
 _MOST_ROWS = 5

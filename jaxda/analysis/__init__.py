@@ -1,0 +1,1 @@
+"""One analysis of named fields: screen, observe, solve, apply and report."""

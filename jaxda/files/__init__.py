@@ -1,0 +1,1 @@
+"""Working on files: the memory budget, workers, scratch space and safe outputs."""

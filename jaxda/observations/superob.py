@@ -1,0 +1,119 @@
+"""Merging the observations of one type in one grid cell."""
+
+import numpy as np
+import pandas as pd
+from pandas.util import hash_pandas_object
+
+from ..formats.observations import joined
+from ..formats.table import is_fill
+from ..grids.axis import column_key, numbers
+from ..grids.field import Field
+from ..grids.levels import MEASURES
+from ..grids.stencils import Stencil
+from .rows import Reasons, Rows, labels
+
+_AT_ONCE = 200_000
+
+
+def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
+    """With `dates` of forecasts, only rows nearest to the same one are merged."""
+    keys = _cells(rows, fields, dates)
+    mergeable = np.flatnonzero(keys >= 0)
+    group = pd.factorize(keys[mergeable])[0]
+    del keys
+    first = np.zeros(group.max(initial=-1) + 1, int)
+    first[group[::-1]] = mergeable[::-1]
+    weight = rows.std[mergeable] ** -2
+    total = np.bincount(group, weight)
+
+    def mean(values: np.ndarray, period: float | None = None) -> np.ndarray:
+        offsets = values[mergeable]
+        offsets -= values[first][group]
+        if period:
+            offsets -= period * np.rint(offsets / period)
+        return values[first] + np.bincount(group, weight * offsets) / total
+
+    table, dims = (
+        rows.table,
+        {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)},
+    )
+    places = [
+        key for key in table if key in {"lat", "lon", "level", *MEASURES, *map(column_key, dims)}
+    ]
+    words = [
+        key for key in table if key in ("variable", "type", "use") or str(key).endswith("_units")
+    ]
+    on_earth = any(field.plane.positions for field in fields)
+    value, std = mean(rows.value), total**-0.5
+    new = table.iloc[first][words].assign(
+        **{
+            key: mean(numbers(table, key), 360 if key == "lon" and on_earth else None)
+            for key in places
+        },
+        value=value,
+        std=std,
+        merged=np.bincount(group),
+    )
+    seconds = None if rows.seconds is None else mean(rows.seconds)
+    kept = np.ones(len(table), bool)
+    kept[mergeable] = False
+    rest = np.flatnonzero(kept)
+    both, reasons = np.r_[first, rest], Reasons(0)
+    reasons.codes, reasons.texts = rows.reasons.codes[both], rows.reasons.texts
+    return Rows(
+        joined([new, table.iloc[rest]] if len(rest) else [new]),
+        reasons,
+        rows.field[both],
+        rows.kind[both],
+        rows.types,
+        np.r_[value, rows.value[rest]],
+        np.r_[std, rows.std[rest]],
+        rows.evaluated[both],
+        rows.given[both],
+        None if rows.seconds is None else np.r_[seconds, rows.seconds[rest]],
+    )
+
+
+def _nearest(stencil: Stencil) -> np.ndarray:
+    return np.take_along_axis(stencil.indices, stencil.weights.argmax(1)[:, None], 1)[:, 0]
+
+
+def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
+    """A key that rows to be merged share; −1 for the others."""
+    keys = np.full(len(rows.table), -1)
+    # A possible fill value is judged alone, against the forecast.
+    wanted = (
+        rows.reasons.open
+        & ~rows.given
+        & ~np.isnan(rows.value)
+        & ~is_fill(rows.table["value"].to_numpy())
+    )
+    stated = [labels(rows.table, f"{name}_units")[0] for name in MEASURES]
+    for place, field in enumerate(fields):
+        own = np.flatnonzero(wanted & (rows.field == place))
+        for part in np.array_split(own, 1 + len(own) // _AT_ONCE) if len(own) else ():
+            outer, levels, plane, reasons = field.locate(rows.table.iloc[part])
+            # Where levels vary, layers are 2 m thick at the surface and a tenth of the depth below.
+            with np.errstate(all="ignore"):
+                layer = np.where(
+                    levels.measure == 2,
+                    50 * np.log(levels.value),
+                    10 * np.arcsinh(levels.value / 20),
+                )
+            parts = {
+                "level": np.where(
+                    levels.measure < 0, _nearest(levels.stencil), np.nan_to_num(layer).round()
+                ),
+                "measure": levels.measure,
+                "outer": _nearest(outer),
+                "column": _nearest(plane),
+                "kind": rows.kind[part],
+                "field": np.full(len(part), place),
+                "use": rows.evaluated[part],
+                **{name: codes[part] for name, codes in zip(MEASURES, stated, strict=True)},
+            }
+            if len(dates) and rows.seconds is not None:
+                parts["date"] = np.searchsorted((dates[1:] + dates[:-1]) / 2, rows.seconds[part])
+            digest = hash_pandas_object(pd.DataFrame(parts), index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
+            keys[part] = np.where(reasons == "", (digest >> np.uint64(1)).astype(int), -1)
+    return keys

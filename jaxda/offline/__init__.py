@@ -1,1 +1,0 @@
-"""Observe, solve and apply on files: a window at a time, within a budget, on any workers."""

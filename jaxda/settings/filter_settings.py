@@ -1,0 +1,307 @@
+"""A filter as plain values: what flags set, and what a file stores."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..covariance.estimators import (
+    AbstractEstimator,
+    FixedShrinkage,
+    LedoitWolf,
+    OracleApproximating,
+    RaoBlackwellLedoitWolf,
+)
+from ..covariance.targets import AbstractTarget
+from ..filters.base import AbstractFilter
+from ..filters.streaming import target_of
+from ..foundation.arrays import Values
+from ..foundation.names import choose
+from ..inflation.adaptive import AdaptiveInflation
+from ..inflation.base import Chain, FixedInflation
+from ..inflation.relaxation import RTPP, RTPS
+from ..linalg.lowrank import ShermanMorrison, Woodbury
+from ..localization.geometry import AbstractGeometry
+from ..localization.lattice import lattice_of
+from ..localization.localization import Localization
+from ..localization.tapers import GaspariCohn, Gaussian
+from .filter_names import FILTERS
+from .network_text import as_text, build_network
+from .target_names import OWN_SETTINGS, build_target, target_settings, weighted_parts
+
+Radius = float | tuple[float, ...]
+
+_ESTIMATORS = {"rblw": RaoBlackwellLedoitWolf, "lw": LedoitWolf, "oas": OracleApproximating}
+_SOLVERS = {"woodbury": Woodbury, "sherman-morrison": ShermanMorrison}
+_TAPERS = {"gaspari-cohn": GaspariCohn, "gaussian": Gaussian}
+SCHEMES = {"rtpp": RTPP, "rtps": RTPS, "adaptive_inflation": AdaptiveInflation}
+# Settings that reach the filter inside one of its parts; the others are fields of their own.
+_PARTS = {
+    "radius": "localization",
+    "taper": "localization",
+    "arc": "localization",
+    "shrinkage": "estimator",
+    **dict.fromkeys(("mixture", *OWN_SETTINGS), "target"),
+    **dict.fromkeys(("reach", "spacing"), "network"),
+    **dict.fromkeys(SCHEMES, "inflation"),
+}
+_PLAIN = (
+    "inflation",
+    "target_radius",
+    "local_scaling",
+    "synthetic",
+    "keep",
+    "rotate",
+    "patch",
+    "scale",
+    "lag",
+    "iterations",
+    "jitter",
+    "resample_below",
+)
+_SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture", "shift"
+
+
+def takes(filter: str, setting: str) -> bool:
+    """Whether the named filter has a use for this setting."""
+    fields = {field.name for field in dataclasses.fields(choose("filter", filter, FILTERS))}
+    return _PARTS.get(setting, setting) in (
+        fields | {"target"} if "estimator" in fields else fields
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterSettings:
+    """A filter without its geometry and snapshots. None leaves the filter's own default.
+
+    Attributes:
+        name: a key of `FILTERS`.
+        inflation: multiplies the analysis anomalies.
+        radius: of the localization; one number, or one for each axis.
+        shrinkage: a fixed γ, in place of an estimator.
+        synthetic: how many synthetic members.
+        estimator: "rblw", "lw" or "oas".
+        target: "identity", "diagonal", "snapshots", "climatology", "shifted", "recent",
+            "correlation" or "online"; or several joined by "+".
+        target_radius: the snapshot target's own radius.
+        local_scaling: how far the snapshot target's variance follows the ensemble's.
+        rank: how many components of the snapshot target are kept.
+        taper: "gaspari-cohn" or "gaussian".
+        solver: "woodbury" or "sherman-morrison".
+        rotate: whether to rotate the analysis anomalies at random.
+        patch: points in each local analysis of the LETKF.
+        keep: synthetic members that are kept.
+        rtps: the weight of `RTPS`.
+        rtpp: the weight of `RTPP`.
+        adaptive_inflation: whether to use `AdaptiveInflation()`.
+        scale: the factor on a static covariance.
+        lag: cycles in the window of an iterative smoother or 4D-Var.
+        iterations: likewise, how many.
+        jitter: of the particle filter.
+        resample_below: likewise.
+        mixture: the weights of a target's parts.
+        shift: of the target "shifted".
+        decay: of the target "recent".
+        correlation_radius: of the target "correlation".
+        reach: of a learned filter's network.
+        spacing: likewise.
+        network: its weights, as `of` encodes them.
+        arc: as for `Localization`.
+    """
+
+    name: str
+    _: dataclasses.KW_ONLY
+    inflation: float | None = None
+    radius: Radius | None = None
+    shrinkage: float | None = None
+    synthetic: int | None = None
+    estimator: str | None = None
+    target: str | None = None
+    target_radius: Radius | None = None
+    local_scaling: float | None = None
+    rank: int | None = None
+    taper: str | None = None
+    solver: str | None = None
+    rotate: bool | None = None
+    patch: int | None = None
+    keep: int | None = None
+    rtps: float | None = None
+    rtpp: float | None = None
+    adaptive_inflation: bool | None = None
+    scale: float | None = None
+    lag: int | None = None
+    iterations: int | None = None
+    jitter: float | None = None
+    resample_below: float | None = None
+    mixture: tuple[float, ...] | None = None
+    shift: float | tuple[float, ...] | None = None
+    decay: float | None = None
+    correlation_radius: Radius | None = None
+    reach: int | None = None
+    spacing: int | None = None
+    network: str | None = dataclasses.field(default=None, repr=False)
+    arc: bool | None = None
+
+    def __post_init__(self) -> None:
+        choose("filter", self.name, FILTERS)
+        for setting, value in self.given().items():
+            if isinstance(value, list) and setting in _SEQUENCES:
+                value = tuple(value)
+                object.__setattr__(self, setting, value)
+            if not _has_its_type(setting, value):
+                raise ValueError(f"The {setting} setting cannot be {value!r}.")
+            if not takes(self.name, setting):
+                others = ", ".join(name for name in FILTERS if takes(name, setting))
+                raise ValueError(f"{self.name} has no {setting} setting; it is for {others}.")
+        if self.inflation is not None and not 0 < self.inflation < math.inf:
+            raise ValueError(f"The inflation must be above 0 and finite, but is {self.inflation}.")
+        if self.shrinkage is not None and self.estimator is not None:
+            raise ValueError("Give a fixed shrinkage or an estimator of it, not both.")
+
+    def given(self) -> dict[str, PyTree]:
+        """The settings that are not None, without the name."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "name"}
+
+    def changed(self, **changes: PyTree) -> "FilterSettings":
+        """A copy with these changes, less the settings that they would clash with."""
+        displaced: dict[str, PyTree] = {}
+        if "estimator" in changes or "shrinkage" in changes:
+            displaced |= {"estimator": None, "shrinkage": None}
+        if changes.get("target", self.target) != self.target:
+            parts = weighted_parts(changes["target"]).keys()
+            displaced |= {k: None for k, readers in OWN_SETTINGS.items() if not readers & parts}
+            displaced["mixture"] = None
+            if parts & {"identity", "diagonal"}:
+                displaced |= dict.fromkeys(("target_radius", "local_scaling"))
+        if any(changes.get(name) for name in SCHEMES):
+            displaced["inflation"] = None
+        return dataclasses.replace(self, **displaced | changes)
+
+    def build(
+        self,
+        geometry: AbstractGeometry | None = None,
+        snapshots: Values | None = None,
+        *,
+        max_radius: Radius | None = None,
+    ) -> AbstractFilter:
+        """The filter itself.
+
+        Args:
+            geometry: needed if there is a radius.
+            snapshots: (snapshots, state), for the targets "snapshots" and "climatology".
+            max_radius: see `Localization`.
+        """
+        arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
+        schemes = [
+            kind() if value is True else kind(value)
+            for name, kind in SCHEMES.items()
+            if (value := getattr(self, name)) is not None and value is not False
+        ]
+        if schemes:
+            arguments["inflation"] = (*schemes, *filter(None, [self.inflation]))
+        if self.solver is not None:
+            arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
+        if takes(self.name, "estimator"):
+            arguments["estimator"] = self._estimator(
+                build_target(self.given(), geometry, snapshots)
+            )
+        elif takes(self.name, "target"):
+            static = {"target": "climatology"} | self.given()
+            arguments["target"] = build_target(static, geometry, snapshots)
+        if takes(self.name, "network"):
+            axes = len(lattice_of(geometry, "A learned filter").shape)
+            arguments["network"] = build_network(self.network, axes, self.reach, self.spacing)
+        if self.radius is not None:
+            if geometry is None:
+                raise ValueError("A radius needs coordinates, and there is no geometry here.")
+            taper = choose("taper", self.taper or "gaspari-cohn", _TAPERS)()
+            arguments["localization"] = Localization(
+                geometry, self.radius, taper=taper, max_radius=max_radius, arc=bool(self.arc)
+            )
+        elif self.taper is not None or self.arc or needs_radius(self.name):
+            raise ValueError(f"{self.name} needs a radius to localize with.")
+        return FILTERS[self.name](**arguments)
+
+    @classmethod
+    def of(cls, filter: AbstractFilter) -> "FilterSettings":
+        """The settings of a filter. It is an error if they would not build it again."""
+        values = {name: _plain(getattr(filter, name, None)) for name in _PLAIN[1:]}
+        values |= _inflation_settings(filter)
+        values["solver"] = _name_of(getattr(filter, "solver", None), _SOLVERS)
+        localization, estimator = (getattr(filter, n, None) for n in ("localization", "estimator"))
+        if localization is not None:
+            values["radius"] = _plain(localization.radius)
+            values["taper"] = _name_of(localization.taper, _TAPERS)
+            values["arc"] = localization.arc or None
+        if estimator is not None:
+            values["shrinkage"] = _plain(getattr(estimator, "weight", None))
+            values["estimator"] = _name_of(estimator, _ESTIMATORS)
+        if (target := target_of(filter)) is not None:
+            values |= {name: _plain(value) for name, value in target_settings(target).items()}
+        if (network := getattr(filter, "network", None)) is not None:
+            values |= {"reach": network.reach, "spacing": network.spacing}
+            values["network"] = as_text(network)
+        name = _name_of(filter, FILTERS)
+        lost = [
+            field.name
+            for field in dataclasses.fields(filter)
+            if field.name not in {*values, "localization"}
+            and getattr(filter, field.name) != field.default
+        ]
+        if localization is not None and (localization.varies or values["taper"] is None):
+            lost.append("radius for each point, or own taper")
+        if estimator is not None and not (values["estimator"] or type(estimator) is FixedShrinkage):
+            lost.append("own estimator or target")
+        if name is None or lost:
+            what = " or ".join(lost) or f"class, {type(filter).__name__}"
+            raise ValueError(f"Plain settings cannot hold this filter's {what}.")
+        return cls(name, **values)
+
+    def _estimator(self, target: AbstractTarget) -> AbstractEstimator:
+        if takes(self.name, "network") and (self.estimator, self.target) == (None, None):
+            return FixedShrinkage(self.shrinkage or 0.0, target=target)
+        if self.shrinkage is not None:
+            return FixedShrinkage(self.shrinkage, target=target)
+        return choose("estimator", self.estimator or "rblw", _ESTIMATORS)(target=target)
+
+
+def _inflation_settings(filter: AbstractFilter) -> dict[str, PyTree]:
+    values: dict[str, PyTree] = {"inflation": None}
+    order = [*SCHEMES, "inflation"]
+    for part in Chain(filter.inflation).parts:
+        name = _name_of(part, SCHEMES | {"inflation": FixedInflation})
+        value = True if name == "adaptive_inflation" else _plain(jax.tree.leaves((part, 0))[0])
+        if isinstance(value, tuple):
+            raise ValueError("Plain settings cannot hold this filter's inflation for each point.")
+        if name not in order or (value is True and not eqx.tree_equal(part, AdaptiveInflation())):
+            raise ValueError("Plain settings cannot hold this filter's inflation.")
+        values[name], order = value, order[order.index(name) + 1 :]
+    return values
+
+
+def _has_its_type(setting: str, value: PyTree) -> bool:
+    if setting in ("estimator", "target", "taper", "solver", "network"):
+        return isinstance(value, str)
+    if setting in ("rotate", "adaptive_inflation", "arc"):
+        return isinstance(value, bool)
+    items = value if isinstance(value, tuple) and setting in _SEQUENCES else (value,)
+    return all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in items)
+
+
+def needs_radius(filter: str) -> bool:
+    fields = dataclasses.fields(FILTERS[filter])
+    return any(f.name == "localization" and f.default is dataclasses.MISSING for f in fields)
+
+
+def _name_of(part: PyTree, known: Mapping[str, type]) -> str | None:
+    return next((name for name, kind in known.items() if type(part) is kind), None)
+
+
+def _plain(value: PyTree) -> PyTree:
+    value = np.asarray(value).tolist()
+    return tuple(value) if isinstance(value, list) else value

@@ -1,0 +1,1 @@
+"""The fields of a state, and reading the members that hold them."""
