@@ -20,7 +20,7 @@ from jaxda import experiments
 from jaxda.io import analyse_dataset, load_filter, load_run, save_filter
 from jaxda.settings.filter_settings import takes
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def test_the_surface_is_the_recorded_one():

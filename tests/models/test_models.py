@@ -24,7 +24,7 @@ def smooth_flow(grid):
 
 
 def test_qg_matches_the_fortran_model():
-    reference = np.load(Path(__file__).parent / "data" / "qg129_reference.npz")
+    reference = np.load(Path(__file__).parents[1] / "data" / "qg129_reference.npz")
     end = da.QG(variable="streamfunction")(reference["psi_start"].astype(float).ravel(), 0, 5)
     expected = reference["psi_after_4_steps"].ravel()
     assert np.linalg.norm(end - expected) < 1e-5 * np.linalg.norm(expected)
