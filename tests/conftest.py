@@ -59,3 +59,12 @@ def compilations():
 @pytest.fixture
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def small_windows(monkeypatch):
+    """Makes an analysis of files take the smallest windows that it can, whatever its budget."""
+    from jaxda.files import budget
+
+    windows = budget._windows
+    monkeypatch.setattr(budget, "_windows", lambda shape, _, __, step: windows(shape, 1, 1, step))

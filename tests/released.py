@@ -1,7 +1,7 @@
 """One small run of each released filter, and the keys of the command's JSON.
 
-`tests/data/released.json` holds what each release first gave. To add a later release's cases, run this
-file under that release: it keeps the entries that are there.
+`tests/data/released.json` holds what each release first gave. To add a later release's cases,
+run this file under that release: it keeps the entries that are there.
 """
 
 import contextlib

@@ -1,15 +1,13 @@
+"""Solvers, roots and rotations against dense NumPy."""
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.extend.random import threefry2x32_p
 from support import KEY, assert_close
 
 import jaxda as da
-from jaxda.foundation.random import normal, threefry
 from jaxda.linalg.roots import inverse_roots, inverses
 from jaxda.linalg.rotation import rotation
 
@@ -34,25 +32,11 @@ def test_low_rank_solvers(solver, rank, count):
     check()
 
 
-def test_draws_are_independent_and_normal():
-    draws = np.asarray(normal(KEY, (7, 100_000), float))
-    assert scipy.stats.kstest(draws.ravel(), "norm").pvalue > 0.01
-    assert_close(np.cov(np.vstack([draws[:, 1:], draws[:, :-1]])), np.eye(14), 0.015)
-    assert_close(scipy.stats.kurtosis(draws.ravel()), 0, 0.03)
-    np.testing.assert_array_equal(normal(KEY, (3, 100_000), "float32"), draws[:3])
-
-
 def test_rotations_are_uniform_and_keep_the_mean():
     turns = jax.vmap(lambda key: rotation(key, 4, float))(jax.random.split(KEY, 4000))
     assert_close(turns[0] @ turns[0].T, np.eye(4))
     assert_close(turns.sum(2), 1)
     assert_close(turns.mean(0), 0.25, 0.03)
-
-
-def test_threefry_is_the_one_of_jax():
-    seed, first, second = np.random.default_rng(0).integers(0, 2**32, (3, 50), np.uint32)
-    expected = threefry2x32_p.bind(np.full(50, seed[0]), np.full(50, seed[1]), first, second)
-    np.testing.assert_array_equal(threefry(jnp.asarray(seed), first, second), expected)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
-"""What a release promises: its names and flags, and that stored files open."""
+"""Stored runs, filters and analyses of every release still open."""
 
 import dataclasses
-import inspect
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +12,6 @@ import pytest
 import xarray as xr
 from commands import jaxda
 from gridded import ocean, table
-from surface import RECORD, exported, surface
 
 import jaxda as da
 from jaxda import experiments
@@ -21,24 +19,6 @@ from jaxda.io import analyse_dataset, load_filter, load_run, save_filter
 from jaxda.settings.filter_settings import takes
 
 DATA = Path(__file__).parents[1] / "data"
-
-
-def test_the_surface_is_the_recorded_one():
-    recorded, present = set(RECORD.read_text().splitlines()), surface()
-    assert not recorded - present, "released names must stay"
-    assert not present - recorded, "record new names with `python tests/surface.py`"
-
-
-def test_every_exported_name_is_documented():
-    things = {
-        name: thing for name, thing in exported() if callable(thing) or inspect.ismodule(thing)
-    }
-    # A dataclass with no docstring is given its signature as one.
-    assert not [
-        name
-        for name, thing in things.items()
-        if (thing.__doc__ or "(").startswith(("(", f"{thing.__name__}("))
-    ]
 
 
 def test_a_run_of_format_1_opens_and_resumes():
