@@ -1,5 +1,6 @@
 import gc
 import os
+from fnmatch import fnmatchcase
 from importlib.metadata import version
 
 # Small LAPACK calls gain nothing from threads, which only compete with XLA's.
@@ -25,6 +26,34 @@ jax.config.update("jax_num_cpu_devices", 3)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def _mark_slow_cases(items):
+    """Marks as slow each case of a `slow_except` test that the mark does not name."""
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and not any(fnmatchcase(item.callspec.id, pattern) for pattern in mark.args):
+            item.add_marker(pytest.mark.slow)
+
+
+# It must run before pytest's own hook, which selects by mark.
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Leaves the slow tests out, unless `-m` chooses or their file is named."""
+    _mark_slow_cases(items)
+    if config.option.markexpr:
+        return
+    folder = config.invocation_params.dir
+    named_files = {(folder / argument.split("::")[0]).resolve() for argument in config.args}
+    selected = []
+    deselected = []
+    for item in items:
+        if item.get_closest_marker("slow") and item.path.resolve() not in named_files:
+            deselected.append(item)
+        else:
+            selected.append(item)
+    config.hook.pytest_deselected(items=deselected)
+    items[:] = selected
 
 
 @pytest.fixture(autouse=True, scope="session")

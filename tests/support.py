@@ -14,8 +14,9 @@ KINDS = da.FILTERS | {"guide": guide_filter()}
 
 
 STATIC = "enoi", "var3d", "var4d"
-# Those that `dense.py` has formulas for.
-DENSE = tuple(da.FILTERS)[:11]
+# The filters that `dense.py` has formulas for: those without localization, and those with it.
+GLOBAL = "enkf", "ensrf", "etkf", "denkf", "enkf-n", "enkf-du", "enkf-fs", "enkf-rs"
+DENSE = *GLOBAL, "letkf", "enkf-ls", "ldenkf"
 NETWORK = da.CovarianceNetwork(1, reach=2, key=KEY)
 
 

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("in_a_folder", "small_windows")
 SHRUNK = {"shrinkage": 0.3, "target": "diagonal"}
 
 
+@pytest.mark.slow_except("enkf", "enkf-ls", "letkf")
 @pytest.mark.parametrize(
     "settings",
     [
@@ -38,6 +39,7 @@ def test_nine_windows_equal_arrays(settings):
     )
 
 
+@pytest.mark.slow_except("enkf-ls")
 @pytest.mark.parametrize(
     ("settings", "members"),
     [
@@ -95,6 +97,7 @@ def test_a_stride_is_exact_at_its_nodes_and_close_between():
     assert (strided.isnull() == exact.isnull()).all()
 
 
+@pytest.mark.slow
 def test_twenty_cycles_through_files_equal_a_run_of_arrays():
     experiment = da.experiments.named("lorenz96")
     problem = experiment.build_problem(

@@ -68,6 +68,7 @@ def test_run_stores_what_it_prints(jaxda):
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_shorter_run_goes_on_to_the_numbers_of_a_whole_one(jaxda, capsys):
     common = "run qg33 --filter enkf-fs --members 5 --precision float32 --stepper spectral"
     whole = jaxda(f"{common} --cycles 5 --out whole.nc")
@@ -82,6 +83,7 @@ def test_a_shorter_run_goes_on_to_the_numbers_of_a_whole_one(jaxda, capsys):
     assert main(["plot", "parts.nc", "--out", "fields.svg"]) == 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes():
     command = [
         sys.executable,

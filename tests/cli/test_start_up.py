@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_command_imports_no_cluster():
     script = (
         "import sys, jaxda.cli; print(*{'dask', 'distributed', 'matplotlib'} & set(sys.modules))"

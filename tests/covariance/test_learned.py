@@ -26,6 +26,7 @@ def woken(network, size=0.3):
     )
 
 
+@pytest.mark.slow_except("shape0")
 @pytest.mark.parametrize("shape", [(16,), (4, 4)])
 def test_an_untrained_network_changes_nothing(shape):
     near, network = (
@@ -59,6 +60,7 @@ def test_a_network_is_the_same_at_every_place_and_in_any_units():
     assert abs(analyse((0, 0), 1.0, gaps) - analyse((0, 0), 1.0, VALUES)).max() > 0.1
 
 
+@pytest.mark.slow
 def test_training_helps_and_the_file_holds_the_network(in_a_folder):
     flags = "--members", 5, "--cycles", 800
     found = jaxda(

@@ -87,6 +87,7 @@ def test_times_out_of_order(cycle, time):
         run(times=np.where(np.arange(10) == cycle, time, TIMES))
 
 
+@pytest.mark.slow_except("diagonal")
 @pytest.mark.parametrize("noise", ["diagonal", "block"])
 def test_a_different_number_of_observations_each_cycle(noise):
     rng = np.random.default_rng(0)
@@ -147,6 +148,7 @@ def test_a_failure_raises_under_jit_and_grad():
         jax.block_until_ready(jax.jit(jax.grad(loss))(1.0))
 
 
+@pytest.mark.slow
 def test_one_bad_run_spoils_no_other():
     def loss(inflation, throw=False):
         solution = run(da.ETKF(inflation=inflation), throw=throw)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from support import DENSE, KEY, assert_close, make_filter, random_ensemble
+from support import GLOBAL, KEY, assert_close, make_filter, random_ensemble
 
 import jaxda as da
 
@@ -26,6 +26,7 @@ def run(name, inflation=1.05, **more):
     return da.assimilate(da.Lorenz96(20), filter, ensemble, SERIES, times=times, key=KEY, **more)
 
 
+@pytest.mark.slow_except("enkf-ls")
 @pytest.mark.parametrize("name", ["enkf", "enkf-du", "enkf-fs", "letkf", "enkf-ls"])
 def test_same_numbers_as_one_device(name):
     split, whole = run(name, devices=True), run(name)
@@ -33,6 +34,7 @@ def test_same_numbers_as_one_device(name):
     assert_close(split.log_likelihood, whole.log_likelihood)
 
 
+@pytest.mark.slow
 def test_same_gradient_as_one_device():
     slopes = [
         jax.grad(lambda x, d=d: run("letkf", x, devices=d).log_likelihood.sum())(1.05)
@@ -49,7 +51,8 @@ def test_a_batch_split_across_devices():
     assert_close(da.batch(score)(inflations), jax.vmap(score)(inflations))
 
 
-@pytest.mark.parametrize("name", [*DENSE[:8], "eakf"])
+@pytest.mark.slow_except("etkf", "enkf-fs")
+@pytest.mark.parametrize("name", [*GLOBAL, "eakf"])
 def test_no_device_holds_the_whole_ensemble_in_a_global_analysis(name):
     members, size = 6, 3 * 1009
     layout = NamedSharding(
@@ -79,6 +82,7 @@ def test_no_batched_factorization_on_a_cpu(name):
     assert set(batch_axes) == {"0"}
 
 
+@pytest.mark.slow
 def test_two_hosts():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -101,6 +105,7 @@ def test_two_hosts():
         assert float(difference) < 1e-9
 
 
+@pytest.mark.slow_except("etkf", "enkf-ls")
 @pytest.mark.parametrize("name", da.FILTERS)
 def test_a_run_and_its_gradient_lower_for_accelerators(name):
     with jax.enable_x64(False):

@@ -7,7 +7,7 @@ import pytest
 from support import KEY, central_difference, random_ensemble
 
 import jaxda as da
-from jaxda.settings.filter_settings import takes
+from jaxda.settings.filter_settings import needs_radius, takes
 
 SIZE = 12
 # Three observations of six members leave a repeated eigenvalue in every ensemble matrix.
@@ -26,11 +26,14 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "changes"), VARIANTS)
+@pytest.mark.slow_except("enkf", "etkf", "letkf", "enkf-ls")
+@pytest.mark.parametrize(
+    ("name", "changes"), VARIANTS, ids=[" ".join([name, *changes]) for name, changes in VARIANTS]
+)
 def test_every_tunable(name, changes):
     settings = {"inflation": 1.05, "shrinkage": 0.3, "synthetic": 3, "rotate": True, "scale": 0.7}
     settings = {k: v for k, v in settings.items() if takes(name, k)} | changes
-    settings |= {"radius": 2.0} if name in ("letkf", "enkf-ls", "ldenkf", "learned") else {}
+    settings |= {"radius": 2.0} if needs_radius(name) else {}
     operator = (
         (lambda x: x[:3] + 0.1 * x[3:6] ** 2)
         if settings.pop("nonlinear", 0)

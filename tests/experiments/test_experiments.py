@@ -19,6 +19,7 @@ def summary(name, filter, **changes):
     ).summary()
 
 
+@pytest.mark.slow_except("etkf-*")
 @pytest.mark.parametrize(
     ("filter", "published"), [("enkf", 0.22), ("denkf", 0.18), ("etkf", 0.18), ("letkf", 0.22)]
 )
@@ -26,12 +27,14 @@ def test_lorenz96_scores_as_published(filter, published):
     assert summary("lorenz96", filter)["rmse"] == pytest.approx(published, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", ["enkf-n", "enkf-du"])
 def test_the_finite_size_filters_need_no_inflation(filter):
     scores = summary("lorenz96", filter)
     assert scores["rmse"] <= 0.25 and "inflation" not in scores["settings"]
 
 
+@pytest.mark.slow
 def test_shrinkage_halves_the_error_on_the_papers_flow():
     shrunk, plain = (summary("qg33", filter)["error_norm"] for filter in ("enkf-fs", "enkf"))
     assert shrunk / plain <= 0.55
@@ -83,6 +86,7 @@ def test_the_spin_up_is_kept_by_its_settings(tmp_path, monkeypatch, capsys):
     assert computes(dataclasses.replace(model, wind=-1.0))
 
 
+@pytest.mark.slow
 def test_the_online_target_helps_five_members_on_an_ocean_whose_truth_is_unseen():
     """The scores on the developed flow are in `benchmarks.headline`."""
     experiment, short = experiments.named("ocean"), {"cycles": 30, "precision": "float32"}

@@ -231,6 +231,7 @@ def test_a_job_past_the_memory_is_refused_unread(capsys):
     assert "needs about" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disaster", ["full disk", "kill"])
 def test_an_interrupted_write_leaves_earlier_files_whole(disaster):
     paths = write_members()

@@ -48,6 +48,7 @@ def test_a_set_that_is_half_replaced_says_so(monkeypatch):
     assert not list(Path("out").rglob(".*"))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker():
     from distributed import Client
 
@@ -89,6 +90,7 @@ def test_a_cluster_that_loses_a_worker():
     near(flat(result.ensemble), on_arrays(settings), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only():
     write()
     addresses = set()

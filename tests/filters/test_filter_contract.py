@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
-    DENSE,
     KEY,
     KINDS,
     STATIC,
@@ -24,7 +23,7 @@ BASE = np.array([[-1.0], [0.0], [1.0]])
 # The EnKF-N rescales its prior, so the Kalman filter's numbers are not its own.
 RESCALING = ("enkf-n", "enkf-du")
 STOCHASTIC = ("enkf", "enkf-fs", "enkf-rs")
-HALF_GAIN = ("denkf", "enkf-ls", "ldenkf", "learned")
+HALF_GAIN = ("denkf", "enkf-ls", "ldenkf", "learned", "hybrid")
 # These assume no Gaussian, so a few members do not give the Kalman filter's numbers.
 NON_GAUSSIAN = ("rhf", "pf")
 MEMBERS, SIZE, INDICES = 5, 6, np.array([0, 2, 3, 5])
@@ -47,6 +46,8 @@ def analyse(name, ensemble=ENSEMBLE, observation=None, **arguments):
 
 
 GAUSSIAN = pytest.mark.parametrize("name", [name for name in KINDS if name not in NON_GAUSSIAN])
+# For the tests that compile anew for each filter: one stochastic, one global and two local filters.
+QUICK_FILTERS = pytest.mark.slow_except("enkf", "etkf", "letkf", "enkf-ls")
 
 
 @GAUSSIAN
@@ -65,6 +66,7 @@ def test_base_case(name):
         assert str(analysis.status) == "ok"
 
 
+@QUICK_FILTERS
 def test_missing_value_with_correlated_noise_leaves_the_marginal(name):
     alone = analyse(name, BASE, observe([2.0, np.nan], [0, 0]))
 
@@ -79,6 +81,7 @@ def test_missing_value_with_correlated_noise_leaves_the_marginal(name):
     assert np.isfinite(gradient).all() and gradient[0, 0] != 0 and gradient[1, 1] == 0
 
 
+@pytest.mark.slow_except("etkf-*", "enkf-ls-*", "enkf-0", "enkf-4")
 @pytest.mark.parametrize("count", [0, 4])
 def test_nothing_observed_changes_nothing(name, count):
     analysis = analyse(name, observation=observe([np.nan] * count, INDICES[:count]), inflation=1.5)
@@ -86,6 +89,7 @@ def test_nothing_observed_changes_nothing(name, count):
     assert analysis.log_likelihood == 0
 
 
+@QUICK_FILTERS
 @GAUSSIAN
 def test_derivative_in_the_variance_though_eigenvalues_repeat(name):
     @jax.jit
@@ -115,6 +119,7 @@ def test_a_point_observed_twice_is_one_observation_of_the_mean(name):
         assert_close(twice.ensemble, once.ensemble)
 
 
+@QUICK_FILTERS
 def test_units_of_an_observation_do_not_matter(name):
     def in_units(factor):
         units = np.array([1, factor, 1, 1])
@@ -128,6 +133,7 @@ def test_units_of_an_observation_do_not_matter(name):
     assert_close(in_units(1).ensemble, analyse(name).ensemble)
 
 
+@QUICK_FILTERS
 def test_large_offset_in_float32(name):
     ensemble, values = (ENSEMBLE + 1e5).astype("f4"), (VALUES + 1e5).astype("f4")
     single = analyse(name, ensemble, observe(values))
@@ -185,13 +191,14 @@ def test_integers_and_lists(name):
         assert_close(analyse(name, ensemble, observation).ensemble, expected)
 
 
-@pytest.mark.parametrize("name", [name for name in KINDS if name not in DENSE[:-1]])
+@QUICK_FILTERS
 def test_a_batch_equals_its_analyses(name):
     ensembles = np.stack([ENSEMBLE, ENSEMBLE[::-1] / 2])
     batched = jax.vmap(lambda ensemble: analyse(name, ensemble).ensemble)(ensembles)
     assert_close(batched, [analyse(name, ensemble).ensemble for ensemble in ensembles], 1e-7)
 
 
+@QUICK_FILTERS
 def test_memory_is_linear_in_the_observations(name):
     def working_bytes(count):
         filter = make_filter(name, count, radius=2.0)

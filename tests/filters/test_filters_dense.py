@@ -62,6 +62,7 @@ def cases():
             yield name, operator, noise, (4, 10)[i % 2]
 
 
+@pytest.mark.slow_except("*-select-*-4")
 @pytest.mark.parametrize(("name", "operator", "noise", "count"), list(cases()))
 def test_against_dense(name, operator, noise, count):
     ensemble, observation, dense, tapers = problem(operator, noise, count)
@@ -80,6 +81,7 @@ def test_against_dense(name, operator, noise, count):
     assert_matches(filter.analyse(ensemble, observation, key=KEY), expected, tolerance)
 
 
+@pytest.mark.slow_except("enkf-diagonal", "denkf-block")
 @pytest.mark.parametrize("noise", ["diagonal", "block"])
 @pytest.mark.parametrize("name", ["enkf", "ensrf", "denkf", "enkf-fs", "enkf-rs"])
 def test_sherman_morrison_equals_woodbury(name, noise):
@@ -110,6 +112,7 @@ def test_a_stochastic_filter_asks_for_its_key():
         da.EnKF().analyse(*problem()[:2])
 
 
+@pytest.mark.slow_except("*-4")
 @pytest.mark.parametrize("synthetic", [0, 4, 9, 30])
 @pytest.mark.parametrize("gamma", [0.0, 0.3])
 def test_reduced_space_at_any_rank(synthetic, gamma):
@@ -145,6 +148,7 @@ def test_full_space_with_other_targets(kind):
     )
 
 
+@pytest.mark.slow_except("enkf-ls")
 @pytest.mark.parametrize("name", ["enkf-fs", "enkf-rs", "enkf-ls"])
 def test_a_diagonal_target_makes_units_irrelevant(name):
     ensemble, units = random_ensemble(MEMBERS, SIZE), np.repeat([1.0, 1e5], SIZE // 2)
@@ -161,6 +165,7 @@ def test_a_diagonal_target_makes_units_irrelevant(name):
     assert_close(analyse(units), analyse(np.ones(SIZE)))
 
 
+@pytest.mark.slow_except("function")
 @pytest.mark.parametrize("operator", ["interpolate", "function"])
 def test_full_space_without_a_matrix(operator, monkeypatch):
     monkeypatch.setattr(krylov, "DENSE_LIMIT", 8)
@@ -189,6 +194,7 @@ def test_a_state_worked_through_in_blocks(monkeypatch):
     assert_matches(da.FullSpaceEnKF().analyse(ensemble, observation, key=KEY), dense.enkf_fs())
 
 
+@pytest.mark.slow_except("FullSpaceEnKF")
 @pytest.mark.parametrize("kind", [da.FullSpaceEnKF, da.ReducedSpaceEnKF])
 def test_kept_members_are_drawn_from_the_posterior(kind):
     ensemble, observation, dense, _ = problem(size=5, count=4)
@@ -223,6 +229,7 @@ def test_both_forms_find_the_lower_of_two_minima(value, follows_observation):
     assert_close(dense.primal_cost(np.linalg.pinv(dense.U) @ [mean]), dense.dual_cost(zeta) / 2)
 
 
+@pytest.mark.slow
 def test_primal_finds_the_lower_minimum_of_a_nonlinear_operator():
     ensemble = 0.2 + np.linspace(-2, 2, 8)[:, None]
     observation = da.Observation([3.0], lambda x: x**2 - 0.3 * x**3, da.DiagonalNoise(std=0.2))
@@ -243,6 +250,7 @@ def test_primal_reports_that_it_did_not_converge():
         hurried.analyse(ensemble, observation)
 
 
+@pytest.mark.slow
 def test_primal_in_float32_with_a_nonlinear_operator():
     ensemble, observation, dense, _ = problem("function")
     with jax.enable_x64(False):

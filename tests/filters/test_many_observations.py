@@ -37,6 +37,7 @@ def smooth_problem(members, error, dtype=float, noise=None):
     return ensemble, da.Observation(values, da.Select(np.arange(SIZE)), noise), dense
 
 
+@pytest.mark.slow
 def test_letkf_in_float32_does_not_wait_for_its_likelihood():
     ensemble, observation, dense = smooth_problem(20, 0.03, "f4")
     analysis = da.LETKF(LOCALIZATION).analyse(ensemble, observation, likelihood=False)
@@ -57,6 +58,7 @@ def test_tapered_denkf_in_float32():
     assert analysis.log_likelihood == pytest.approx(expected[1], rel=0.01)
 
 
+@pytest.mark.slow
 def test_likelihood_of_accurate_observations():
     ensemble, observation, dense = smooth_problem(10, 0.01)
     analysis = da.DEnKF(LOCALIZATION).analyse(ensemble, observation)
@@ -64,6 +66,7 @@ def test_likelihood_of_accurate_observations():
     assert analysis.log_likelihood == pytest.approx(dense.log_likelihood(RHO * dense.P), rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_unconverged_likelihood_says_so_and_blocks_nothing(monkeypatch):
     monkeypatch.setattr(krylov, "_MOST_ITERATIONS", 2)
     ensemble, observation, _ = smooth_problem(7, 0.01)
@@ -72,6 +75,7 @@ def test_an_unconverged_likelihood_says_so_and_blocks_nothing(monkeypatch):
     assert analysis.status.ok and not analysis.likelihood_converged
 
 
+@pytest.mark.slow
 def test_correlated_errors():
     noise = make_noise("block", SIZE, np.random.default_rng(1))
     ensemble, observation, dense = smooth_problem(6, 1.0, noise=noise)
@@ -81,6 +85,7 @@ def test_correlated_errors():
     assert analysis.log_likelihood == pytest.approx(expected[1], rel=0.01)
 
 
+@pytest.mark.slow_except("LocalDEnKF")
 @pytest.mark.parametrize("kind", [da.LETKF, da.LocalDEnKF, da.DEnKF])
 def test_memory_does_not_grow_with_the_neighbours(kind):
     side, levels, members = 64, 10, 16

@@ -16,6 +16,7 @@ VALUES[2, 1] = np.nan
 SERIES = da.Observation(VALUES, da.Select([0, 2]), da.DiagonalNoise(variance=0.5))
 
 
+@pytest.mark.slow_except("8")
 @pytest.mark.parametrize("count", [8, 1100])
 def test_the_localized_eakf_equals_a_plain_loop(count):
     rng = np.random.default_rng(0)

@@ -22,6 +22,7 @@ def analyse(name, ensemble=ENSEMBLE, memory=None, **arguments):
     return filter.analyse(ensemble, OBSERVATION, key=KEY, memory=memory)
 
 
+@pytest.mark.slow_except("letkf", "guide")
 @pytest.mark.parametrize("name", ["enkf-fs", "letkf", "guide"])
 def test_schemes_in_turn_follow_their_formulas(name):
     factor = np.linspace(1, 2, SIZE)
@@ -49,6 +50,7 @@ def test_settings_that_cannot_work_are_refused():
         analyse("etkf", memory={"inflation": np.ones(3)}, inflation=da.AdaptiveInflation())
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_with_its_inflation(tmp_path, capsys):
     command = "run lorenz96 --filter letkf --adaptive-inflation --rtps 0.1 --json --out"
     whole, halves = tmp_path / "whole.nc", tmp_path / "halves.nc"

@@ -46,6 +46,7 @@ def geometries():
     )
 
 
+@pytest.mark.slow_except("geometry2-*", "geometry4-*")
 @pytest.mark.parametrize(("geometry", "radius", "distance"), list(geometries()))
 def test_neighbour_search_loses_nothing(geometry, radius, distance):
     ensemble, observation, dense, indices = selection(600, 200)
@@ -62,6 +63,7 @@ def test_neighbour_search_loses_nothing(geometry, radius, distance):
     assert_close(analysis.log_likelihood, expected[1])
 
 
+@pytest.mark.slow_except("*-300")
 @pytest.mark.parametrize("count", [300, 1300])
 @pytest.mark.parametrize("target", ["identity", "snapshots"])
 def test_local_shrinkage_by_either_solve(count, target):
@@ -96,6 +98,7 @@ def test_local_shrinkage_by_either_solve(count, target):
     assert_close(analysis.log_likelihood, expected[1], 1e-9 if count <= 1024 else 5e-3)
 
 
+@pytest.mark.slow
 def test_gradient_through_the_iterative_solve():
     ensemble, observation, _, _ = selection(1500, 1300)
 
@@ -136,6 +139,7 @@ def test_a_patch_is_analysed_at_its_centre():
     assert_close(analysis.ensemble, dense.letkf(tapers)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "count"), [(da.LETKF, 100), (da.LocalShrinkageEnKF, 1100)])
 def test_a_network_that_moves(kind, count):
     rng = np.random.default_rng(0)

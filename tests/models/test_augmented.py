@@ -4,11 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import KEY, assert_close
 
 import jaxda as da
 
 
+@pytest.mark.slow
 def test_a_forcing_is_estimated_with_the_state():
     experiment = da.experiments.named("lorenz96")
     problem = experiment.build_problem(experiment.settings("letkf", members=20, cycles=600))

@@ -49,6 +49,7 @@ def test_jacobian_conserves_energy_and_enstrophy(space):
         assert abs(jnp.sum(field * jacobian)) < 1e-14 * jnp.sum(abs(field * jacobian))
 
 
+@pytest.mark.slow_except("spectral")
 @pytest.mark.parametrize("stepper", ["finite-difference", "spectral"])
 def test_fourth_order_in_time(stepper):
     def run(dt):
@@ -59,6 +60,7 @@ def test_fourth_order_in_time(stepper):
     assert 3.8 < np.log2(coarse / fine) < 4.2
 
 
+@pytest.mark.slow
 def test_the_two_steppers_converge_to_each_other_at_second_order():
     def gap(grid):
         # At rest beside the walls, and with no wind: both would force a thin layer there.
@@ -107,6 +109,7 @@ def test_rounding_in_the_times_adds_no_step():
     np.testing.assert_array_equal(model(start, 1.0, 1.0), start)
 
 
+@pytest.mark.slow_except("model0-*", "model1-*")
 @pytest.mark.parametrize(
     ("model", "span"),
     [
@@ -131,6 +134,7 @@ def test_gradient_to_state_and_coefficients(model, span):
     assert float(slope) == pytest.approx(central_difference(loss, point, direction, 1e-6), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_the_steps():
     def working_bytes(steps):
         gradient = eqx.filter_jit(jax.grad(lambda x: da.QG(grid=15)(x, 0, 1.25 * steps).sum()))

@@ -15,6 +15,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow_except("README.md")
 @pytest.mark.parametrize("page", [p for p in PAGES if {b[0] for b in blocks(p)} & {"python", "sh"}])
 def test_snippets_run(page, tmp_path):
     script = ["import subprocess as _subprocess"]

@@ -68,6 +68,7 @@ def test_square_root_smoothers_equal_rauch_tung_striebel(filter, lag):
     assert_close(np.cov(solution.ensemble.T), covariance)
 
 
+@pytest.mark.slow
 def test_many_members_with_model_noise_reach_the_exact_posterior():
     many, noise = (
         np.random.default_rng(0).normal(size=(500_000, SIZE)),
@@ -81,6 +82,7 @@ def test_many_members_with_model_noise_reach_the_exact_posterior():
     assert abs(smoothed - means).max() > 0.25
 
 
+@pytest.mark.slow_except("denkf", "enkf-ls")
 @pytest.mark.parametrize("name", ["denkf", "enkf-ls", "ldenkf", "enkf-fs", "enkf-rs", "enkf-du"])
 def test_with_a_model_that_stands_still_the_past_moves_as_the_present(name):
     settings = {"radius": 1.0} if "denkf" in name or name == "enkf-ls" else {}
@@ -113,6 +115,7 @@ def test_patterns_move_the_past_as_far_as_the_members_remember_it(kept):
     assert_close(solution.smoothed_mean[0], kept**2 * solution.mean[1])
 
 
+@pytest.mark.slow_except("lag", "online")
 @pytest.mark.parametrize(
     ("filter", "lag"),
     [

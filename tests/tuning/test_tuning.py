@@ -69,6 +69,7 @@ def fragile(state, t0, t1):
     return jnp.where(abs(t1 - 1.75) < 1e-6, jnp.nan, MODEL(state, t0, t1))
 
 
+@pytest.mark.slow
 def test_a_window_that_blows_up_is_survived(problem):
     tuning = tune(problem, da.DEnKF(inflation=1.4), fragile, steps=20, window=10)
     assert np.isnan(tuning.loss).tolist() == [False, False, False, True, True] * 4
