@@ -1,168 +1,70 @@
-"""Differentiable ensemble data assimilation in JAX. An ensemble is an array (members, state)."""
+"""Differentiable ensemble data assimilation in JAX. An ensemble is an array (members, state).
 
-from . import experiments, scores
+The parts of a method are grouped by kind, as in `jaxda.filters.LETKF`. Each also has a flat name,
+as in `jaxda.LETKF`.
+"""
+
+# A name in the `__all__` of a package that is imported with a star needs no line here.
+from . import (
+    covariance,
+    experiments,
+    filters,
+    inflation,
+    localization,
+    models,
+    observations,
+    scores,
+    smoothers,
+    tuning,
+)
 from ._version import __version__
-from .covariance.estimators import (
-    AbstractEstimator,
-    FixedShrinkage,
-    LedoitWolf,
-    OracleApproximating,
-    RaoBlackwellLedoitWolf,
-)
-from .covariance.fit import Fit
-from .covariance.learned import CovarianceNetwork
-from .covariance.online import (
-    CorrelationTarget,
-    RecentTarget,
-    ShiftedTarget,
-    SumTarget,
-)
-from .covariance.replacement import replace_failed
-from .covariance.shrunk import ShrunkCovariance
-from .covariance.targets import AbstractTarget, DiagonalTarget, IdentityTarget, LowRankTarget
+from .covariance import *
 from .cycle.assimilate import assimilate
 from .cycle.batch import batch
 from .cycle.solution import Save, Solution
-from .filters.base import AbstractFilter
-from .filters.denkf import DEnKF
-from .filters.dual import DualEnKF
-from .filters.eakf import EAKF
-from .filters.enkf import EnKF
-from .filters.enoi import EnOI
-from .filters.ensrf import EnSRF
-from .filters.etkf import ETKF
-from .filters.finite_size import FiniteSizeEnKF
-from .filters.full_space import FullSpaceEnKF
-from .filters.learned import LearnedEnKF
-from .filters.letkf import LETKF
-from .filters.local_denkf import LocalDEnKF
-from .filters.local_shrinkage import LocalShrinkageEnKF
-from .filters.particle import ParticleFilter
-from .filters.rank_histogram import RankHistogramFilter
-from .filters.reduced_space import ReducedSpaceEnKF
-from .filters.results import Analysis, Update
-from .filters.var3d import Var3D
+from .filters import *
 from .foundation.ensemble import CentredEnsemble
 from .foundation.status import AssimilationError, Cause, Status
-from .inflation.adaptive import AdaptiveInflation
-from .inflation.base import AbstractInflation, Evidence
-from .inflation.relaxation import RTPP, RTPS
+from .inflation import *
 from .linalg.lowrank import ShermanMorrison, Woodbury
-from .localization.geometry import AbstractGeometry, Grid, Line, Points, Ring, Sphere
-from .localization.localization import Localization
-from .localization.tapers import AbstractTaper, GaspariCohn, Gaussian
-from .models.augmented import AugmentedModel
-from .models.calling import HostModel
-from .models.flatten import FlatModel
-from .models.kuramoto import KuramotoSivashinsky
-from .models.lorenz import Lorenz63, Lorenz96
-from .models.qg import QG
-from .models.stepping import AbstractStepper
-from .observations.innovation import Innovation
-from .observations.interpolate import Interpolate
-from .observations.noise import AbstractNoise, BlockNoise, DenseNoise, DiagonalNoise
-from .observations.observation import Observation
-from .observations.operators import AbstractOperator, Linear, PerCycle, Select
-from .observations.stacking import stack_observations
+from .localization import *
+from .models import *
+from .observations import *
 from .settings.filter_names import FILTERS
 from .settings.filter_settings import FilterSettings
-from .smoothers.calibration import Calibration, calibrate
-from .smoothers.iterative import IterativeEnKS
-from .smoothers.var4d import Var4D
-from .tuning.descent import Tuning, tune
+from .smoothers import *
+from .tuning import *
 
 __all__ = [
-    "EAKF",
-    "ETKF",
     "FILTERS",
-    "LETKF",
-    "QG",
-    "RTPP",
-    "RTPS",
-    "AbstractEstimator",
-    "AbstractFilter",
-    "AbstractGeometry",
-    "AbstractInflation",
-    "AbstractNoise",
-    "AbstractOperator",
-    "AbstractStepper",
-    "AbstractTaper",
-    "AbstractTarget",
-    "AdaptiveInflation",
-    "Analysis",
     "AssimilationError",
-    "AugmentedModel",
-    "BlockNoise",
-    "Calibration",
     "Cause",
     "CentredEnsemble",
-    "CorrelationTarget",
-    "CovarianceNetwork",
-    "DEnKF",
-    "DenseNoise",
-    "DiagonalNoise",
-    "DiagonalTarget",
-    "DualEnKF",
-    "EnKF",
-    "EnOI",
-    "EnSRF",
-    "Evidence",
     "FilterSettings",
-    "FiniteSizeEnKF",
-    "Fit",
-    "FixedShrinkage",
-    "FlatModel",
-    "FullSpaceEnKF",
-    "GaspariCohn",
-    "Gaussian",
-    "Grid",
-    "HostModel",
-    "IdentityTarget",
-    "Innovation",
-    "Interpolate",
-    "IterativeEnKS",
-    "KuramotoSivashinsky",
-    "LearnedEnKF",
-    "LedoitWolf",
-    "Line",
-    "Linear",
-    "LocalDEnKF",
-    "LocalShrinkageEnKF",
-    "Localization",
-    "Lorenz63",
-    "Lorenz96",
-    "LowRankTarget",
-    "Observation",
-    "OracleApproximating",
-    "ParticleFilter",
-    "PerCycle",
-    "Points",
-    "RankHistogramFilter",
-    "RaoBlackwellLedoitWolf",
-    "RecentTarget",
-    "ReducedSpaceEnKF",
-    "Ring",
     "Save",
-    "Select",
     "ShermanMorrison",
-    "ShiftedTarget",
-    "ShrunkCovariance",
     "Solution",
-    "Sphere",
     "Status",
-    "SumTarget",
-    "Tuning",
-    "Update",
-    "Var3D",
-    "Var4D",
     "Woodbury",
     "__version__",
     "assimilate",
     "batch",
-    "calibrate",
+    "covariance",
     "experiments",
-    "replace_failed",
+    "filters",
+    "inflation",
+    "localization",
+    "models",
+    "observations",
     "scores",
-    "stack_observations",
-    "tune",
+    "smoothers",
+    "tuning",
 ]
+__all__ += covariance.__all__
+__all__ += filters.__all__
+__all__ += inflation.__all__
+__all__ += localization.__all__
+__all__ += models.__all__
+__all__ += observations.__all__
+__all__ += smoothers.__all__
+__all__ += tuning.__all__

@@ -7,10 +7,21 @@ from pathlib import Path
 
 RECORD = Path(__file__).parent / "data" / "surface.txt"
 MODULES = "jaxda", "jaxda.experiments", "jaxda.io", "jaxda.plots", "jaxda.scores"
+# Their names are flat names too, and the arguments are recorded once, under those.
+NAMESPACES = (
+    "jaxda.covariance",
+    "jaxda.filters",
+    "jaxda.inflation",
+    "jaxda.localization",
+    "jaxda.models",
+    "jaxda.observations",
+    "jaxda.smoothers",
+    "jaxda.tuning",
+)
 
 
-def exported():
-    for module in map(importlib.import_module, MODULES):
+def exported(modules=MODULES):
+    for module in map(importlib.import_module, modules):
         for name in module.__all__:
             yield f"{module.__name__}.{name}", getattr(module, name)
 
@@ -32,6 +43,7 @@ def surface():
         f"experiment {name}" for name in experiments.NAMES
     }
     lines |= {f"jaxda.Cause.{cause.name}={cause.value}" for cause in Cause}
+    lines |= {name for name, _ in exported(NAMESPACES)}
     for name, thing in exported():
         lines.add(name)
         if inspect.isfunction(thing):

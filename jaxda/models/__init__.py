@@ -1,1 +1,20 @@
 """Forecast models. A model is any callable `(state, t0, t1) -> state` on one flat member."""
+
+from .augmented import AugmentedModel
+from .calling import HostModel
+from .flatten import FlatModel
+from .kuramoto import KuramotoSivashinsky
+from .lorenz import Lorenz63, Lorenz96
+from .qg import QG
+from .stepping import AbstractStepper
+
+__all__ = [
+    "QG",
+    "AbstractStepper",
+    "AugmentedModel",
+    "FlatModel",
+    "HostModel",
+    "KuramotoSivashinsky",
+    "Lorenz63",
+    "Lorenz96",
+]

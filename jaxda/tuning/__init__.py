@@ -1,1 +1,8 @@
 """Tuning by gradient descent."""
+
+from .descent import Tuning, tune
+
+__all__ = [
+    "Tuning",
+    "tune",
+]

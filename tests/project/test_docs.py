@@ -1,6 +1,7 @@
 """Every `python` and `sh` block runs, in its page's order."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -37,7 +38,10 @@ def test_snippets_run(page, tmp_path):
 
 
 def test_the_reference_lists_every_name():
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    entries = re.findall(r"(?m)^::: (\S+)", page)
+    namespaces = re.findall(r"(?m)^\| `(\S+)`", page)
+    reference = entries + namespaces
     assert {name for name in da.__all__ if f"jaxda.{name}" not in reference} == {
         "FILTERS",
         "__version__",
