@@ -1,10 +1,10 @@
 """Ensembles and observations in files, and stored runs and filters."""
 
 from ..settings.options import Options
+from ..settings.stored_filter import load_filter, save_filter
 from .dataset import analyse_dataset
 from .files import analyse_files, read_observations
 from .result import DatasetAnalysis
-from .stored_filter import load_filter, save_filter
 from .stored_run import load_run, save_run
 
 __all__ = [

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..experiments import Run, Settings
 from ..formats.netcdf import NetCDFSource
 from ..formats.output import PathLike, require_stamp, require_writable, stamp, writing
-from .stored_filter import in_first_version
+from ..settings.stored_filter import in_first_version
 
 # Version 2 adds the memory and more settings. A run that needs neither is stored as version 1.
 FORMAT_VERSION = 2

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..filters.base import AbstractFilter
 from ..formats.output import PathLike, require_stamp, require_writable, stamp, writing
-from ..settings.filter_settings import FilterSettings
+from .filter_settings import FilterSettings
 
 # Version 2 has more filters and settings. One that needs none of them is stored as version 1.
 FORMAT_VERSION = 2
