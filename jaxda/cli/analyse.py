@@ -12,6 +12,7 @@ from ..analysis.report import plain
 from ..io.files import checked_outputs, finish, opening
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
+from ..settings.stored_filter import find_filter
 from .config import START
 from .display import print_json, print_table, say, working
 from .file_flags import (
@@ -28,7 +29,7 @@ from .file_flags import (
     key_of,
     pairs,
 )
-from .flags import NO_FILTER_FLAGS, FilterFlags, FilterName, Json, Overwrite, find_filter
+from .flags import NO_FILTER_FLAGS, FilterFlags, FilterName, Json, Overwrite
 
 
 def analyse(

@@ -10,6 +10,7 @@ import numpy as np
 from ..experiments import Experiment, Run, Settings, run_seeds
 from ..foundation.arrays import require_count
 from ..settings.filter_settings import takes
+from ..settings.stored_filter import find_filter
 from .display import (
     exit_status,
     number,
@@ -27,7 +28,6 @@ from .flags import (
     FilterFlags,
     Json,
     Overwrite,
-    find_filter,
 )
 from .user import find_experiment
 

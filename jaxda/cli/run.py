@@ -7,6 +7,7 @@ from .. import experiments
 from ..experiments import Run, Settings
 from ..formats.output import require_writable
 from ..io import load_run, save_run
+from ..settings.stored_filter import find_filter
 from .display import describe, exit_status, print_json, print_table, working
 from .flags import (
     NO_EXPERIMENT_FLAGS,
@@ -17,7 +18,6 @@ from .flags import (
     FilterName,
     Json,
     Overwrite,
-    find_filter,
 )
 from .user import find_experiment
 

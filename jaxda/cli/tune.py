@@ -18,6 +18,7 @@ from ..io import save_filter
 from ..localization.prepared import is_small
 from ..settings.filter_settings import FilterSettings, takes
 from ..settings.network_text import as_text
+from ..settings.stored_filter import find_filter
 from ..tuning import descent
 from ..tuning.leaves import DEFAULT_LEAVES
 from .display import exit_status, print_json, print_table, working
@@ -30,7 +31,6 @@ from .flags import (
     FilterName,
     Json,
     Overwrite,
-    find_filter,
 )
 from .user import find_experiment
 

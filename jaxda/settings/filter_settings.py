@@ -21,7 +21,9 @@ from ..covariance.targets import AbstractTarget
 from ..filters.base import AbstractFilter
 from ..filters.streaming import target_of
 from ..foundation.arrays import Values
+from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose
+from ..foundation.text_forms import NUMBER, NUMBERS, TEXT, WHOLE_NUMBER, Choice, Switch
 from ..inflation.adaptive import AdaptiveInflation
 from ..inflation.base import Chain, FixedInflation
 from ..inflation.relaxation import RTPP, RTPS
@@ -75,89 +77,136 @@ def takes(filter: str, setting: str) -> bool:
     )
 
 
+@documented
 @dataclasses.dataclass(frozen=True)
 class FilterSettings:
     """A filter without its geometry and snapshots. None leaves the filter's own default.
 
+    In Python, a radius may be one number, or one for each axis.
+
     Attributes:
-        name: a key of `FILTERS`.
-        inflation: multiplies the analysis anomalies.
-        radius: of the localization; one number, or one for each axis.
-        shrinkage: a fixed γ, in place of an estimator.
-        synthetic: how many synthetic members.
-        estimator: "rblw", "lw" or "oas".
-        target: "identity", "diagonal", "snapshots", "climatology", "shifted", "recent",
-            "correlation" or "online"; or several joined by "+".
-        target_radius: the snapshot target's own radius.
-        local_scaling: how far the snapshot target's variance follows the ensemble's.
-        rank: how many components of the snapshot target are kept.
-        taper: "gaspari-cohn" or "gaussian".
-        solver: "woodbury" or "sherman-morrison".
-        rotate: whether to rotate the analysis anomalies at random.
-        patch: points in each local analysis of the LETKF.
-        keep: synthetic members that are kept.
-        rtps: the weight of `RTPS`.
-        rtpp: the weight of `RTPP`.
-        adaptive_inflation: whether to use `AdaptiveInflation()`.
-        scale: the factor on a static covariance.
-        lag: cycles in the window of an iterative smoother or 4D-Var.
-        iterations: likewise, how many.
-        jitter: of the particle filter.
-        resample_below: likewise.
-        mixture: the weights of a target's parts.
-        shift: of the target "shifted".
-        decay: of the target "recent".
-        correlation_radius: of the target "correlation".
-        reach: of a learned filter's network.
-        spacing: likewise.
-        network: its weights, as `of` encodes them.
-        arc: as for `Localization`.
+        name: A key of `FILTERS`.
     """
 
     name: str
     _: dataclasses.KW_ONLY
-    inflation: float | None = None
-    radius: Radius | None = None
-    shrinkage: float | None = None
-    synthetic: int | None = None
-    estimator: str | None = None
-    target: str | None = None
-    target_radius: Radius | None = None
-    local_scaling: float | None = None
-    rank: int | None = None
-    taper: str | None = None
-    solver: str | None = None
-    rotate: bool | None = None
-    patch: int | None = None
-    keep: int | None = None
-    rtps: float | None = None
-    rtpp: float | None = None
-    adaptive_inflation: bool | None = None
-    scale: float | None = None
-    lag: int | None = None
-    iterations: int | None = None
-    jitter: float | None = None
-    resample_below: float | None = None
-    mixture: tuple[float, ...] | None = None
-    shift: float | tuple[float, ...] | None = None
-    decay: float | None = None
-    correlation_radius: Radius | None = None
-    reach: int | None = None
-    spacing: int | None = None
-    network: str | None = dataclasses.field(default=None, repr=False)
-    arc: bool | None = None
+    inflation: float | None = setting("Multiplies the analysis anomalies.", Group.INFLATION, NUMBER)
+    radius: Radius | None = setting(
+        "The localization radius: in grid points, or in km on the Earth.",
+        Group.LOCALIZATION,
+        NUMBER,
+    )
+    shrinkage: float | None = setting(
+        "A fixed weight of the target, from 0 to 1, in place of an estimator.",
+        Group.COVARIANCE,
+        NUMBER,
+    )
+    synthetic: int | None = setting(
+        "The number of synthetic members.", Group.COVARIANCE, WHOLE_NUMBER
+    )
+    estimator: str | None = setting(
+        "Estimate the shrinkage with this.", Group.COVARIANCE, Choice(*_ESTIMATORS)
+    )
+    target: str | None = setting(
+        "What the covariance is shrunk toward, or a static covariance: identity, diagonal, "
+        "snapshots, climatology, shifted, recent, correlation or online; or several joined by +.",
+        Group.COVARIANCE,
+        TEXT,
+    )
+    target_radius: Radius | None = setting(
+        "A radius of its own for the snapshot target.", Group.COVARIANCE, NUMBER
+    )
+    local_scaling: float | None = setting(
+        "How far the snapshot target's variance follows the ensemble's, from 0 to 1.",
+        Group.COVARIANCE,
+        NUMBER,
+    )
+    rank: int | None = setting(
+        "How many components of the snapshot target are kept.", Group.COVARIANCE, WHOLE_NUMBER
+    )
+    taper: str | None = setting(
+        "The shape of the localization.", Group.LOCALIZATION, Choice(*_TAPERS)
+    )
+    solver: str | None = setting(
+        "The solver of the low-rank system.", Group.FILTER, Choice(*_SOLVERS)
+    )
+    rotate: bool | None = setting(
+        "Rotate the analysis anomalies at random.", Group.FILTER, Switch("--no-rotate")
+    )
+    patch: int | None = setting(
+        "How many points share one analysis of a local filter.", Group.LOCALIZATION, WHOLE_NUMBER
+    )
+    keep: int | None = setting("How many synthetic members are kept.", Group.MODEL_METHODS)
+    rtps: float | None = setting(
+        "Relax the spread toward the forecast's by this weight.", Group.INFLATION, NUMBER
+    )
+    rtpp: float | None = setting(
+        "Relax the anomalies toward the forecast's by this weight.", Group.INFLATION, NUMBER
+    )
+    adaptive_inflation: bool | None = setting(
+        "Learn an inflation for each point from the departures.", Group.INFLATION, Switch()
+    )
+    scale: float | None = setting(
+        "Multiplies the static covariance of enoi, var3d and var4d.", Group.COVARIANCE, NUMBER
+    )
+    lag: int | None = setting(
+        "The cycles in the window of ienks and var4d.", Group.MODEL_METHODS, WHOLE_NUMBER
+    )
+    iterations: int | None = setting(
+        "The iterations of ienks and var4d.", Group.MODEL_METHODS, WHOLE_NUMBER
+    )
+    jitter: float | None = setting(
+        "The size of the noise that pf adds to copies.", Group.MODEL_METHODS, NUMBER
+    )
+    resample_below: float | None = setting(
+        "pf resamples when the effective size falls below this fraction.",
+        Group.MODEL_METHODS,
+        NUMBER,
+    )
+    mixture: tuple[float, ...] | None = setting(
+        "The weights of the target's parts, such as 0.5,0.3,0.2.", Group.COVARIANCE, NUMBERS
+    )
+    shift: float | tuple[float, ...] | None = setting(
+        "The shift of the target shifted, in grid points; or several, such as 2.5,6.",
+        Group.COVARIANCE,
+        NUMBERS,
+    )
+    decay: float | None = setting(
+        "The decay of the weights of the target recent.", Group.COVARIANCE, NUMBER
+    )
+    correlation_radius: Radius | None = setting(
+        "The radius of the target correlation.", Group.COVARIANCE, NUMBER
+    )
+    reach: int | None = setting(
+        "The nodes that a learned filter sees on each side of an observation.",
+        Group.MODEL_METHODS,
+        WHOLE_NUMBER,
+    )
+    spacing: int | None = setting(
+        "The grid points from one node of a learned filter to the next.",
+        Group.MODEL_METHODS,
+        WHOLE_NUMBER,
+    )
+    network: str | None = setting(
+        "A learned filter's weights, as `of` encodes them.", Group.MODEL_METHODS, repr=False
+    )
+    arc: bool | None = setting(
+        "Measure distance on a ring by the arc, and not the chord.",
+        Group.LOCALIZATION,
+        Switch("--no-arc"),
+    )
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)
-        for setting, value in self.given().items():
-            if isinstance(value, list) and setting in _SEQUENCES:
+        for name, value in self.given().items():
+            if isinstance(value, list) and name in _SEQUENCES:
                 value = tuple(value)
-                object.__setattr__(self, setting, value)
-            if not _has_its_type(setting, value):
-                raise ValueError(f"The {setting} setting cannot be {value!r}.")
-            if not takes(self.name, setting):
-                others = ", ".join(name for name in FILTERS if takes(name, setting))
-                raise ValueError(f"{self.name} has no {setting} setting; it is for {others}.")
+                object.__setattr__(self, name, value)
+            if not _has_its_type(name, value):
+                raise ValueError(f"The {name} setting cannot be {value!r}.")
+            if not takes(self.name, name):
+                others = ", ".join(other for other in FILTERS if takes(other, name))
+                raise ValueError(f"{self.name} has no {name} setting; it is for {others}.")
         if self.inflation is not None and not 0 < self.inflation < math.inf:
             raise ValueError(f"The inflation must be above 0 and finite, but is {self.inflation}.")
         if self.shrinkage is not None and self.estimator is not None:

@@ -1,142 +1,268 @@
 """Everything that can be asked of an analysis of files or datasets."""
 
 import dataclasses
-import datetime
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from ..filters.base import AbstractFilter
-from ..formats.output import PathLike
 from ..foundation.arrays import require_count
+from ..foundation.declarations import Declaration, Group, declarations, documented, setting
 from ..foundation.devices import Devices
 from ..foundation.names import choose
+from ..foundation.text_forms import (
+    NUMBER,
+    NUMBERS,
+    PATH,
+    TEXT,
+    WHOLE_NUMBER,
+    ByName,
+    Choice,
+    Switch,
+    SwitchOrFolder,
+)
+from ..observations.options import ObservationOptions, require_positive
+from ..state.options import GridOptions, Place, several
+from .config_file import config_keywords, suggestion
 from .filter_settings import FilterSettings
-
-if TYPE_CHECKING:
-    import xarray as xr
+from .stored_filter import find_filter
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-Place: TypeAlias = "PathLike | xr.Dataset"
-GUARDS = "fill", "position", "duplicate", "qc", "departure"
+_PRECISIONS = "float32", "float64", "auto"
+# Without float64, JAX would wrap a larger seed round.
+_SEED_LIMIT = 2**31
 
 
+def _bound_ends(text: str) -> tuple[float | None, float | None]:
+    low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    return low, high
+
+
+@documented
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """The keywords of `analyse_dataset` and `analyse_files`.
+class Options(ObservationOptions, GridOptions):
+    """The keywords of `analyse_dataset` and `analyse_files`, which pass them to `Options.of`.
 
-    Attributes:
-        filter: a name from `FILTERS`, `FilterSettings`, or a filter. By default "enkf-ls" if there
-            is a radius and "enkf-fs" if not. A target that is not given is the diagonal one, and
-            with it "enkf-ls" has γ = 0.03 unless a shrinkage or an estimator is given.
-        radius: of the localization, in km.
-        vertical_radius: in the units of a fixed vertical coordinate; in metres, or in the
-            logarithm of pressure, where levels vary. If None, the vertical is not tapered.
-        stride: make transforms at every so many columns, and interpolate them.
-        inflation: one number, or one for each variable named.
-        adaptive_inflation: True to start one, or the output of an earlier analysis to go on from.
-        bounds: (low, high) for each variable named; either may be None.
-        snapshots: states of a free run on the same grid, in order along a time dimension.
-        key: a JAX random key; `jax.random.key(0)` by default. Use a new one for each analysis.
-        precision: "float64", "float32", or "auto": float32 for a large ensemble stored so.
-        member_dim: found by itself if it has a usual name.
-        variables: which to analyse; by default, every floating variable on the grid.
-        grid: files or datasets that hold the positions, heights and masks that the members lack.
-        convention: names of models' conventions, "none", or TOML files of your own.
-        attributes: for each variable named, attributes that its file lacks or has wrong.
-        mask: a variable that is 0 on land, or one for each variable named.
-        land_value: cells that hold this in every member are land.
-        map: the variable that each observed name stands for.
-        std: the error of rows that have none, by variable or type, in the variable's units.
-        position: (lat, lon) for tables that have none, or one for each file named.
-        time: of the analysis; the members' own date by default.
-        window: its whole length, such as "6h". Rows outside it are left out.
-        forecasts: the members through the window, to compare each row at its own time.
-        superob: merge the observations of one type in each grid cell.
-        k_factor: raise errors so that no observation moves the state more than so many spreads.
-        outlier_threshold: as for `Observation`.
-        evaluate: types that are compared with the analysis, and not assimilated.
-        type_radius: a radius of its own for each type named.
-        error_factor: multiplies the std of each type named.
-        no_guard: any of "fill", "position", "duplicate", "qc" and "departure", to turn it off.
-        decimal: as for `read_observations`.
-        encoding: as for `read_observations`.
-        increments: give the analysis less the forecast.
-        likelihood: compute the log-likelihood now, and not when it is first read.
-        memory: the most that one process may take, such as "2GB".
-        workers: start a local Dask cluster of so many processes.
-        scheduler: the address of a Dask scheduler, whose workers share the file system.
-        devices: as for `analyse`. The whole state is then held in memory.
-        progress: called as `(stage, fraction done)`.
+    Every field of `FilterSettings` is a keyword too. A value may be written as its flag's text,
+    so `std="temp=0.5"` is `std={"temp": 0.5}`. In Python, a dataset may stand for a gridded file.
     """
 
-    filter: str | FilterSettings | AbstractFilter | None = None
-    radius: float | None = None
-    vertical_radius: float | None = None
-    stride: int = 1
-    inflation: float | Mapping[str, float] | None = None
-    adaptive_inflation: "bool | Place" = False
-    bounds: Bounds | None = None
-    snapshots: "Place | None" = None
-    key: PRNGKeyArray | None = None
-    precision: str = "auto"
-    member_dim: str | None = None
-    variables: Sequence[str] | None = None
-    grid: "Place | Sequence[Place]" = ()
-    convention: PathLike | Sequence[PathLike] = ()
-    attributes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
-    mask: str | Mapping[str, str] | None = None
-    land_value: float | None = None
-    map: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    std: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    position: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None
-    time: object = None
-    window: str | datetime.timedelta | None = None
-    forecasts: "Place | Sequence[Place]" = ()
-    superob: bool = False
-    k_factor: float | None = None
-    outlier_threshold: float | None = None
-    evaluate: Sequence[str] = ()
-    type_radius: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    error_factor: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    no_guard: Sequence[str] = ()
-    decimal: str | None = None
-    encoding: str | None = None
-    increments: bool = False
-    likelihood: bool = False
-    memory: str | float | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    devices: Devices = None
-    progress: Callable[[str, float], None] | None = None
+    filter: str | FilterSettings | AbstractFilter | None = setting(
+        "A filter's name, or a stored filter, FILE.json. By default it is enkf-ls if there is a "
+        "radius and enkf-fs if not, with the diagonal target. With that target, enkf-ls has a "
+        "shrinkage of 0.03 unless a shrinkage or an estimator is given.",
+        Group.FILTER,
+        TEXT,
+    )
+    radius: float | None = setting("The localization radius, in km.", Group.LOCALIZATION, NUMBER)
+    vertical_radius: float | None = setting(
+        "The vertical radius, in the units of a fixed vertical coordinate. Where levels vary, it "
+        "is in metres or in ln(pressure). Without it the vertical is not tapered.",
+        Group.LOCALIZATION,
+        NUMBER,
+    )
+    type_radius: Mapping[str, float] = setting(
+        "TYPE=KM gives a type of observation a radius of its own.",
+        Group.LOCALIZATION,
+        ByName(float, "TYPE=KM"),
+        default_factory=dict,
+    )
+    stride: int = setting(
+        "Make transforms only at every so many columns, and interpolate between them.",
+        Group.LOCALIZATION,
+        WHOLE_NUMBER,
+        default=1,
+    )
+    cross_validate: bool = setting(
+        "Score radii on observations that are held back, and analyse with the best.",
+        Group.LOCALIZATION,
+        Switch(),
+        default=False,
+    )
+    radii: Sequence[float] = setting(
+        "The radii that cross-validation scores, with commas between. By default it searches.",
+        Group.LOCALIZATION,
+        NUMBERS,
+        default=(),
+    )
+    inflation: float | Mapping[str, float] | None = setting(
+        "X multiplies the analysis anomalies of all variables, and NAME=X those of one.",
+        Group.INFLATION,
+        ByName(float, "X or NAME=X", allows_unnamed=True),
+    )
+    adaptive_inflation: "bool | Place" = setting(
+        "Learn an inflation for each point. Give the output of an earlier analysis to go on "
+        "from what it learned.",
+        Group.INFLATION,
+        SwitchOrFolder(),
+        default=False,
+    )
+    snapshots: "Place | None" = setting(
+        "States of a free run on the same grid, in order along a time dimension, for the "
+        "shrinkage target or for enoi.",
+        Group.COVARIANCE,
+        PATH,
+    )
+    earlier: "bool | Place" = setting(
+        "Remember this analysis's anomalies, for the target recent. Give the output of an "
+        "earlier analysis to go on from what it remembered.",
+        Group.COVARIANCE,
+        SwitchOrFolder(),
+        default=False,
+    )
+    bounds: Bounds | None = setting(
+        "NAME=LOW:HIGH keeps a variable's analysis in that range. Either end may be left out.",
+        Group.FILTER,
+        ByName(_bound_ends, "NAME=LOW:HIGH, such as salt=0:", separator=":"),
+    )
+    seed: int | None = setting(
+        "Decides the draws of a stochastic filter; 0 by default. Use a new one for each analysis.",
+        Group.FILTER,
+        WHOLE_NUMBER,
+    )
+    key: PRNGKeyArray | None = setting("A JAX random key, in place of a seed.", Group.FILTER)
+    precision: str = setting(
+        "The precision of the arithmetic. For files the default is auto, which is float32 for a "
+        "large ensemble that is stored so.",
+        Group.FILTER,
+        Choice(*_PRECISIONS),
+        default="auto",
+    )
+    increments: bool = setting(
+        "Write the analysis less the forecast.", Group.FILES, Switch(), default=False
+    )
+    likelihood: bool = setting(
+        "Put the log-likelihood in the summary, as --json does unless told not to.",
+        Group.FILES,
+        Switch("--no-likelihood"),
+        default=False,
+    )
+    config: str | os.PathLike[str] | None = setting(
+        "A TOML file of any of these settings. Those that are given directly win.",
+        Group.FILES,
+        PATH,
+        compare=False,
+    )
+    memory: str | float | None = setting(
+        "The most that one process may take, such as 2GB. By default, three quarters of all.",
+        Group.MACHINE,
+        TEXT,
+    )
+    workers: int | None = setting(
+        "Start a local Dask cluster of so many processes.", Group.MACHINE, WHOLE_NUMBER
+    )
+    scheduler: str | None = setting(
+        "The address of a Dask scheduler, whose workers share the file system.", Group.MACHINE, TEXT
+    )
+    devices: Devices = setting(
+        "As for `analyse`. The whole state is then held in memory.", Group.MACHINE
+    )
+    progress: Callable[[str, float], None] | None = setting(
+        "Called as `progress(stage, fraction done)`.", Group.MACHINE
+    )
 
     def __post_init__(self) -> None:
-        choose("precision", self.precision, dict.fromkeys(("float32", "float64", "auto")))
-        for guard in several(self.no_guard):
-            choose("guard", guard, dict.fromkeys(GUARDS))
+        super().__post_init__()
+        choose("precision", self.precision, dict.fromkeys(_PRECISIONS))
         require_count("stride", self.stride, 1)
+        require_positive("radius", [*self.type_radius.values(), *several(self.radii)])
         if self.workers is not None:
             require_count("workers", self.workers, 1)
             if self.scheduler is not None:
                 raise ValueError("Give --workers for a local cluster or --scheduler, not both.")
-        positive = {
-            "K-factor": [self.k_factor],
-            "outlier threshold": [self.outlier_threshold],
-            "std": self.std.values(),
-            "error factor": self.error_factor.values(),
-            "radius": self.type_radius.values(),
-        }
-        for name, values in positive.items():
-            for value in values:
-                if value is not None and not (value > 0 and (name != "std" or value < math.inf)):
-                    raise ValueError(f"The {name} must be above 0, but is {value:g}.")
 
-    def guards(self, name: str) -> bool:
-        return name not in several(self.no_guard)
+    @classmethod
+    def of(cls, **keywords: Any) -> "Options":
+        """The options that these keywords ask for. Any flag of `jaxda analyse` is a keyword.
+
+        A keyword that is None counts as not given. In the result, `filter` is a `FilterSettings`
+        that holds the filter's keywords, unless a ready filter was given.
+        """
+        declared = analysis_settings()
+        values = _read_keywords(keywords, declared)
+        if "config" in values:
+            values = _over_config(values, config_keywords(values["config"], declared))
+        if "seed" in values:
+            if "key" in values:
+                raise ValueError("Give a seed or a key, not both.")
+            values["key"] = key_of_seed(values["seed"])
+        return cls(**_with_filter_settings(values))
 
 
-def several(value: object) -> list:
-    """One thing or a list of them, as a list."""
-    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+def analysis_settings() -> dict[str, Declaration]:
+    """Every keyword of an analysis. A name that both classes declare belongs to `Options`."""
+    return declarations(Options, FilterSettings)
+
+
+def key_of_seed(seed: int) -> PRNGKeyArray:
+    if not 0 <= seed < _SEED_LIMIT:
+        raise ValueError(f"The seed must be from 0 to 2³¹ − 1, but is {seed}.")
+    return jax.random.key(seed)
+
+
+def default_filter(radius: float | None) -> str:
+    return "enkf-fs" if radius is None else "enkf-ls"
+
+
+def _read_keywords(
+    keywords: Mapping[str, Any], declared: Mapping[str, Declaration]
+) -> dict[str, Any]:
+    """Parse what is written as text, and give each value the name of its field."""
+    field_names = {declaration.spelling: name for name, declaration in declared.items()}
+    field_names |= {name: name for name in declared}
+    values = {}
+    for keyword, value in keywords.items():
+        if keyword not in field_names:
+            raise TypeError(
+                f"An analysis has no keyword {keyword!r}.{suggestion(keyword, field_names)}"
+            )
+        if value is None:
+            continue
+        name = field_names[keyword]
+        if name in values:
+            raise ValueError(f"Give {name} or {declared[name].spelling}, not both.")
+        values[name] = declared[name].read(value)
+    return values
+
+
+def _over_config(values: dict[str, Any], from_config: dict[str, Any]) -> dict[str, Any]:
+    if "key" in values:
+        from_config.pop("seed", None)
+    return from_config | values
+
+
+def _with_filter_settings(values: dict[str, Any]) -> dict[str, Any]:
+    """Move the filter's keywords into `filter`, and leave the fields of `Options`."""
+    option_names = declarations(Options)
+    options = {name: value for name, value in values.items() if name in option_names}
+    changes = {name: value for name, value in values.items() if name not in option_names}
+    filter = options.get("filter")
+    if isinstance(filter, AbstractFilter):
+        if changes:
+            raise ValueError(
+                f"A ready filter holds its own settings, so {', '.join(changes)} cannot be given "
+                "beside it; pass the filter's name instead."
+            )
+        return options
+
+    # Beside factors for named variables, the factor for all the others is the filter's.
+    inflation = options.get("inflation")
+    if isinstance(inflation, Mapping) and "" in inflation:
+        changes["inflation"] = inflation[""]
+        options["inflation"] = {name: factor for name, factor in inflation.items() if name}
+
+    if filter is None:
+        radius = math.inf if options.get("cross_validate") else options.get("radius")
+        filter = "hybrid" if changes.get("terms") else default_filter(radius)
+    elif not isinstance(filter, FilterSettings):
+        filter = find_filter(os.fspath(filter))
+    settings = filter if isinstance(filter, FilterSettings) else FilterSettings(str(filter))
+    options["filter"] = settings.changed(**changes)
+    if options.get("cross_validate") and settings.radius is None:
+        # The analysis is localized, by a radius that is yet to be chosen.
+        options.setdefault("radius", math.inf)
+    return options

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from ..filters.base import AbstractFilter
 from ..formats.output import PathLike, require_stamp, require_writable, stamp, writing
+from ..foundation.names import choose
+from .filter_names import FILTERS
 from .filter_settings import FilterSettings
 
 # Version 2 has more filters and settings. One that needs none of them is stored as version 1.
@@ -53,3 +55,13 @@ def load_filter(path: PathLike) -> FilterSettings:
         raise ValueError(f"{path} has no entry {error}.") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path} does not describe a filter: {error}") from None
+
+
+def find_filter(text: str | None) -> str | FilterSettings | None:
+    """What `--filter TEXT` means: a known name, or the settings that are stored at that path."""
+    if text is None or text in FILTERS:
+        return text
+    if "." in text or Path(text).is_file():
+        return load_filter(text)
+    choose("filter", text, FILTERS)
+    return text

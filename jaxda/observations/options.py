@@ -1,0 +1,114 @@
+"""The settings that say how observations are read, chosen and weighted."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from ..foundation.declarations import Group, documented, setting
+from ..foundation.names import choose
+from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
+from ..state.options import Place, several
+
+GUARDS = "fill", "position", "duplicate", "qc", "departure"
+
+
+def _position(text: str) -> tuple[float, float]:
+    latitude, longitude = text.split(",")
+    return float(latitude), float(longitude)
+
+
+@documented
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ObservationOptions:
+    """How observations are read, chosen and weighted."""
+
+    map: Mapping[str, str] = setting(
+        "OBSERVED=VARIABLE names the variable that an observed name stands for.",
+        Group.OBSERVATIONS,
+        ByName(str, "OBSERVED=VARIABLE"),
+        default_factory=dict,
+    )
+    std: Mapping[str, float] = setting(
+        "VARIABLE=X or TYPE=X is the error of rows that have none, in the variable's units.",
+        Group.OBSERVATIONS,
+        ByName(float, "VARIABLE=X"),
+        default_factory=dict,
+    )
+    position: tuple[float, float] | Mapping[str, tuple[float, float]] | None = setting(
+        "LAT,LON for tables that have no positions, or FILE=LAT,LON for one of them.",
+        Group.OBSERVATIONS,
+        ByName(_position, "LAT,LON or FILE=LAT,LON", allows_unnamed=True),
+    )
+    window: str | datetime.timedelta | None = setting(
+        "The whole length of the time window, such as 6h, centred on the date of the analysis. "
+        "Rows outside it are left out.",
+        Group.SCREENING,
+        TEXT,
+    )
+    forecasts: "Place | Sequence[Place]" = setting(
+        "The members through the window, to compare each row at its own time.",
+        Group.OBSERVATIONS,
+        Files(in_a_row=True),
+        default=(),
+    )
+    superob: bool = setting(
+        "Merge the observations of one type in each grid cell.",
+        Group.SCREENING,
+        Switch(),
+        default=False,
+    )
+    k_factor: float | None = setting(
+        "Raise errors, so that no observation moves the state more than this many spreads.",
+        Group.SCREENING,
+        NUMBER,
+    )
+    outlier_threshold: float | None = setting(
+        "Leave out observations that lie this many standard deviations from the forecast.",
+        Group.SCREENING,
+        NUMBER,
+    )
+    evaluate: Sequence[str] = setting(
+        "A type to compare with the analysis, and not assimilate.",
+        Group.SCREENING,
+        Repeated(str, "a type", list),
+        default=(),
+    )
+    error_factor: Mapping[str, float] = setting(
+        "TYPE=X multiplies that type's errors.",
+        Group.SCREENING,
+        ByName(float, "TYPE=X"),
+        default_factory=dict,
+    )
+    no_guard: Sequence[str] = setting(
+        f"Turn off one of the guards: {', '.join(GUARDS)}.",
+        Group.SCREENING,
+        Repeated(str, "a guard", list),
+        default=(),
+    )
+    decimal: str | None = setting(
+        "The table's decimal mark, if it does not show which.", Group.OBSERVATIONS, Choice(".", ",")
+    )
+    encoding: str | None = setting(
+        "The table's encoding, if it is not UTF-8 or UTF-16.", Group.OBSERVATIONS, TEXT
+    )
+
+    def __post_init__(self) -> None:
+        for guard in several(self.no_guard):
+            choose("guard", guard, dict.fromkeys(GUARDS))
+        require_positive("K-factor", several(self.k_factor))
+        require_positive("outlier threshold", several(self.outlier_threshold))
+        require_positive("error factor", self.error_factor.values())
+        require_positive("std", self.std.values())
+        if math.inf in self.std.values():
+            raise ValueError("The std must be above 0 and finite, but is inf.")
+
+    def guards(self, name: str) -> bool:
+        """Whether the guard of this name is on."""
+        return name not in several(self.no_guard)
+
+
+def require_positive(name: str, values: Iterable[float]) -> None:
+    for value in values:
+        if not value > 0:
+            raise ValueError(f"The {name} must be above 0, but is {value:g}.")
