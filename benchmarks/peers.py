@@ -17,7 +17,7 @@ import psutil
 
 import jaxda as da
 from jaxda import experiments
-from jaxda.cycle.forecast import advance
+from jaxda.cycle.advance import advance
 from jaxda.foundation.devices import as_mesh
 
 from .harness import Bench, interleaved, main, no_kernel_cache, seconds

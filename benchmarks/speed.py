@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxda as da
 from jaxda import experiments
-from jaxda.cycle.forecast import advance
+from jaxda.cycle.advance import advance
 from jaxda.experiments.runner import worthwhile
 from jaxda.foundation.devices import as_mesh
 

@@ -107,6 +107,8 @@ def tune(
             problem.ensemble,
             problem.observations,
             times=problem.times,
+            forcing=problem.forcing,
+            carried=problem.carried,
             key=keys(start)[1],
             leaves=names,
             truth=problem.truth if use_truth else None,

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf
 from ..covariance.targets import DiagonalTarget, can_draw
@@ -12,22 +11,25 @@ from ..filters.base import AbstractFilter, as_memory, fewest_members, warn_of_li
 from ..foundation.arrays import (
     Values,
     as_ensemble,
-    as_float,
     floats_as_arrays,
     is_traced,
     require_count,
 )
 from ..foundation.devices import Devices, as_mesh
 from ..foundation.status import raise_on_failure
+from ..inflation.base import Memory
 from ..models.augmented import AugmentedModel
 from ..models.calling import Model, needs_key
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, require_observation
 from ..smoothers.base import AbstractWindowMethod
+from .carried import as_carried
+from .forcing import as_forcing
 from .parameters import require_estimable, state_of
 from .progress import Progress, print_progress
 from .scan import Carry, Options, Schedule, check_run, scan_cycles
 from .solution import Save, Solution
+from .times import Times, are_dates, model_times
 
 
 def assimilate(
@@ -36,9 +38,9 @@ def assimilate(
     ensemble: Values,
     observations: Observation,
     *,
-    times: Values,
+    times: Times,
     key: PRNGKeyArray | None = None,
-    t0: Values = 0.0,
+    t0: Times = 0.0,
     first_cycle: Values = 0,
     save: Save | None = None,
     replace_failed: bool = False,
@@ -49,18 +51,22 @@ def assimilate(
     likelihood: bool = True,
     lag: int = 0,
     model_noise: AbstractNoise | None = None,
+    forcing: PyTree = None,
+    carried: PyTree = None,
 ) -> Solution:
     """Forecast to each time and analyse there, as one compiled, differentiable scan.
 
     Args:
-        model: any JAX callable `(state, t0, t1) -> state` on one flat member. A fourth
-            argument with no default gets a key for each member and cycle.
+        model: any JAX callable `(state, t0, t1) -> state` on one flat member. A further
+            argument with no default gets a key for each member and cycle, unless it is named
+            `forcing` or `carried`.
         filter: such as `ETKF()`.
         ensemble: at `t0`, (members, state). The run is computed in its dtype.
         observations: with values of shape (cycles, observed).
-        times: of the observations, (cycles,), in order. The first may equal `t0`.
+        times: of the observations, (cycles,), in order. The first may equal `t0`. They are
+            numbers or dates; the model gets dates as seconds since `t0`.
         key: a JAX random key. Cycle k draws from `fold_in(key, k)`.
-        t0: the time of `ensemble`.
+        t0: the time of `ensemble`; a date if `times` are dates.
         first_cycle: the number of the first cycle. To resume a run and get the numbers of a whole
             one, pass its last ensemble and time, the count of cycles done, and the same key.
         save: what to keep from each cycle; `Save()`, the analysis mean, by default.
@@ -75,6 +81,10 @@ def assimilate(
         likelihood: False saves the cost of the log-likelihood, which is then NaN.
         lag: also correct so many earlier analyses, for `Solution.smoothed_mean`.
         model_noise: an error that is drawn for each member and added to each forecast.
+        forcing: a pytree with a leading axis of cycles. The model gets row k as `forcing=` for
+            the forecast that ends at `times[k]`.
+        carried: a pytree of any dtypes with a leading axis of members, which is never analysed.
+            The model gets one member's as `carried=`, and returns `(state, carried)`.
     """
     if not callable(model) or not isinstance(filter, AbstractFilter):
         raise ValueError(
@@ -94,6 +104,11 @@ def assimilate(
             f"{type(filter).__name__} has its own `lag`, and takes the model as exact: it cannot "
             "have model noise, a random model or replaced members."
         )
+    if isinstance(filter, AbstractWindowMethod) and carried is not None:
+        raise ValueError(
+            f"{type(filter).__name__} runs the model again from states of its own, which have no "
+            "`carried` part. Use a filter with `lag=`, or make that part of the state."
+        )
     if isinstance(model, AugmentedModel):
         require_estimable(filter)
     require_observation(observations, 2)
@@ -101,8 +116,14 @@ def assimilate(
         (model, filter, observations, save or Save())
     )
     observations = filter.prepare(observations)
-    times = as_times(times, len(observations.values))
-    schedule = Schedule(times, as_float(t0), jnp.asarray(first_cycle, jnp.int32))
+    cycles = len(observations.values)
+    memory = as_memory(memory)
+    if are_dates(t0):
+        memory = _on_new_clock(memory)
+    times, t0 = model_times(times, t0, cycles)
+    schedule = Schedule(times, t0, jnp.asarray(first_cycle, jnp.int32))
+    forcing = as_forcing(forcing, cycles, first_cycle)
+    carried = as_carried(carried, len(ensemble))
 
     status = check_run(filter, state_of(model, ensemble), observations, schedule, model_noise)
     if throw and not is_traced(status):
@@ -116,27 +137,18 @@ def assimilate(
         progress=print_progress if progress is True else progress or None,
         mesh=as_mesh(devices),
     )
-    first = Carry(ensemble, as_memory(memory), status)
+    first = Carry(ensemble, memory, status, carried)
+    schedule = schedule._replace(forcing=forcing)
     solution = scan_cycles(model, filter, first, observations, schedule, key, options)
     warn_of_likelihood(solution.likelihood_converged, solution.status)
     return raise_on_failure(solution.status, solution) if throw else solution
 
 
-def as_times(times: Values, cycles: int) -> Array:
-    converted = as_float(times)
-    if converted.shape != (cycles,) or not cycles:
-        raise ValueError(
-            f"There must be one time for each cycle, and at least one; the observations have "
-            f"{cycles} cycles, but `times` has shape {converted.shape}."
-        )
-    if not is_traced(times) and len(np.unique(np.asarray(converted))) < len(
-        np.unique(np.asarray(times))
-    ):
-        raise ValueError(
-            "Some times are too close to tell apart in float32: count them from the start of the "
-            "run, or turn on jax_enable_x64."
-        )
-    return converted
+def _on_new_clock(memory: Memory) -> Memory:
+    """A window's times as seconds since its end, which is the `t0` of a run resumed by date."""
+    if "window_times" not in memory:
+        return memory
+    return memory | {"window_times": memory["window_times"] - memory["window_times"][-1]}
 
 
 def _replacement(model: Model, filter: AbstractFilter) -> AbstractEstimator:

@@ -1,5 +1,6 @@
 """The compiled kernels of a run: the check of its input, and the one time loop."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -32,7 +33,9 @@ from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, check_observation
 from ..smoothers.base import AbstractWindowMethod
 from . import lagged, parameters
-from .forecast import advance, check_model_noise, with_model_noise
+from .advance import Members, advance, advance_members, check_model_noise, with_model_noise
+from .carried import replace_lost
+from .forcing import remember_forcing, rows_of, window_forcing
 from .progress import Progress, report
 from .solution import Save, Solution
 
@@ -44,6 +47,7 @@ class Schedule(NamedTuple):
     times: Array
     t0: Array
     first_cycle: Array
+    forcing: PyTree = None
 
 
 class Options(NamedTuple):
@@ -60,6 +64,7 @@ class Carry(NamedTuple):
     ensemble: Array
     memory: Memory
     status: Status
+    carried: PyTree = None
 
 
 @eqx.filter_jit
@@ -101,7 +106,8 @@ def scan_cycles(
     options: Options,
 ) -> Solution:
     filter, observations, options = cast((filter, observations, options), first.ensemble.dtype)
-    (times, t0, first_cycle), mesh = schedule, options.mesh
+    times, t0, first_cycle, forcing = schedule
+    mesh = options.mesh
     # The analysis asks for exact products, but a model that it runs keeps the user's choice.
     own_precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -109,26 +115,40 @@ def scan_cycles(
         own = None if key is None else jax.random.fold_in(key, first_cycle + cycle)
         return own if own is None or number is None else jax.random.fold_in(own, number)
 
-    def in_window(members: Array, start: Array, end: Array) -> Array:
-        with jax.default_matmul_precision(own_precision):
-            return advance(model, members, start, end, mesh)
+    def fit_window(
+        method: AbstractWindowMethod, forecast: Array, inputs: Inputs, cycle: Array
+    ) -> tuple[Analysis, Array]:
+        rows = window_forcing(inputs.memory, rows_of(forcing, cycle))
+
+        def run_model(members: Array, start: Array, end: Array, step: int) -> Array:
+            with jax.default_matmul_precision(own_precision):
+                return advance(model, members, start, end, mesh, forcing=rows_of(rows, step))
+
+        moment = inputs.observation, times[cycle], inputs.key
+        analysis, earlier = method.cycle(
+            run_model, forecast, moment, inputs.memory, options.likelihood
+        )
+        memory = analysis.memory | remember_forcing(rows_of(rows, slice(1, None)))
+        return dataclasses.replace(analysis, memory=memory), earlier
 
     # Checkpointed apart: the gradient keeps three ensembles a cycle, and an `AbstractStepper`,
     # which recomputes its own steps, is not run a third time.
     @jax.checkpoint
-    def forecast_step(ensemble: Array, cycle: Array, start: Array, end: Array) -> Array:
-        forecast = advance(model, ensemble, start, end, mesh, stream(cycle, _MODEL_STREAM))
-        if options.model_noise is None:
-            return forecast
-        state, noise = parameters.state_of(model, forecast), options.model_noise.at(cycle)
-        noisy = with_model_noise(state, noise, stream(cycle, _NOISE_STREAM))
-        return forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
+    def forecast_step(members: Members, cycle: Array, start: Array, end: Array) -> Members:
+        model_key = stream(cycle, _MODEL_STREAM)
+        row = rows_of(forcing, cycle)
+        forecast, carried = advance_members(model, members, start, end, mesh, model_key, row)
+        if options.model_noise is not None:
+            state = parameters.state_of(model, forecast)
+            noise = options.model_noise.at(cycle)
+            noisy = with_model_noise(state, noise, stream(cycle, _NOISE_STREAM))
+            forecast = forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
+        return Members(forecast, carried)
 
     def analyse(forecast: Array, memory: Memory, cycle: Array) -> tuple[Analysis, Array | None]:
         inputs = Inputs(observations.at(cycle), stream(cycle), memory)
         if isinstance(filter, AbstractWindowMethod):
-            moment = inputs.observation, times[cycle], inputs.key
-            return filter.cycle(in_window, forecast, moment, memory, options.likelihood)
+            return fit_window(filter, forecast, inputs, cycle)
         how = mesh, options.likelihood
         if isinstance(model, AugmentedModel):
             analysis, smooth = parameters.analyse_jointly(model, filter, forecast, inputs, how)
@@ -162,26 +182,31 @@ def scan_cycles(
         return Carry(ensemble, analysis.memory, status), record | {"smoothed_mean": earlier}
 
     def step(carry: tuple[Carry, Array | None], inputs: tuple) -> tuple[tuple, dict]:
-        (before, _), (cycle, start, end) = carry, inputs
-        forecast = forecast_step(before.ensemble, cycle, start, end)
+        before, _ = carry
+        cycle, start, end = inputs
+        members = Members(before.ensemble, before.carried)
+        forecast, carried = forecast_step(members, cycle, start, end)
+        if carried is not None and options.replacement is not None:
+            carried = replace_lost(carried, lost_members(forecast))
         after, record = analysis_step(forecast, before.memory, cycle)
         status = first_of(before.status, in_cycle(after.status, first_cycle + cycle))
         if options.progress is not None:
             report(options.progress, cycle + 1, len(times))
-        ensemble, memory = jax.tree.map(
-            functools.partial(jnp.where, status.ok), after[:2], before[:2]
+        ensemble, memory, carried = jax.tree.map(
+            functools.partial(jnp.where, status.ok),
+            (after.ensemble, after.memory, carried),
+            (before.ensemble, before.memory, before.carried),
         )
         record = jax.tree.map(lambda leaf: _blank_unless(status.ok, leaf), record)
         earlier = record["smoothed_mean"]
         record["smoothed_mean"] = None if earlier is None else earlier[0]
-        return (Carry(split_last_axis(ensemble, mesh), memory, status), earlier), record
+        return (Carry(split_last_axis(ensemble, mesh), memory, status, carried), earlier), record
 
     ensemble, lag = split_last_axis(first.ensemble, mesh), options.lag
-    fresh = starting_memory(model, filter, ensemble, t0.astype(times.dtype)) | lagged.begin(
-        ensemble, lag
-    )
+    fresh = starting_memory(model, filter, ensemble, t0.astype(times.dtype), forcing)
+    fresh |= lagged.begin(ensemble, lag)
     lag = filter.lag if isinstance(filter, AbstractWindowMethod) else lag
-    start = Carry(ensemble, resumed(fresh, first.memory), first.status)
+    start = Carry(ensemble, resumed(fresh, first.memory), first.status, first.carried)
     no_means = jnp.zeros((lag, ensemble.shape[1]), ensemble.dtype) if lag else None
     cycles = jnp.arange(len(times), dtype=jnp.int32), jnp.append(t0, times[:-1]), times
     (last, earlier), record = jax.lax.scan(step, (start, no_means), cycles)
@@ -190,12 +215,22 @@ def scan_cycles(
         record["smoothed_mean"] = jnp.vstack([record["smoothed_mean"], earlier[1:], newest])[lag:]
     # A cycle after a failure has no estimate to warn of.
     record["likelihood_converged"] |= jnp.isnan(record["shrinkage"])
-    return Solution(ensemble=last.ensemble, memory=last.memory, status=last.status, **record)
+    return Solution(
+        ensemble=last.ensemble,
+        memory=last.memory,
+        status=last.status,
+        carried=last.carried,
+        **record,
+    )
 
 
-def starting_memory(model: Model, filter: AbstractFilter, ensemble: Array, t0: Array) -> Memory:
+def starting_memory(
+    model: Model, filter: AbstractFilter, ensemble: Array, t0: Array, forcing: PyTree = None
+) -> Memory:
     if isinstance(filter, AbstractWindowMethod):
-        return filter.begin(ensemble, t0)
+        # The window's cycles before `t0` take no time, so any forcing serves for them.
+        earlier_forcing = rows_of(forcing, jnp.zeros(filter.lag - 1, int))
+        return filter.begin(ensemble, t0) | remember_forcing(earlier_forcing)
     own = first_memory(filter, parameters.state_of(model, ensemble))
     return own | parameters.begin(model, ensemble)
 

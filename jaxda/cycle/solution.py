@@ -76,6 +76,7 @@ class Solution(eqx.Module):
         smoothed_mean: with a lag, the mean at each cycle given so many later analyses, or those
             that the run has, (cycles, state).
         likelihood_converged: False where `log_likelihood` is an estimate short of its tolerance.
+        carried: the members' carried parts that go with `ensemble`, if the run was given any.
     """
 
     ensemble: Array
@@ -93,3 +94,4 @@ class Solution(eqx.Module):
     memory: Memory
     smoothed_mean: Array
     likelihood_converged: Array
+    carried: PyTree = None

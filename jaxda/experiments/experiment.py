@@ -176,7 +176,10 @@ class Experiment:
         problem = problem.first(settings.cycles)
         data = problem.ensemble[:members], problem.observations, problem.truth
         ensemble, observations, truth = cast(data, settings.precision)
-        return Problem(ensemble, observations, problem.times, truth)
+        carried = jax.tree.map(lambda leaf: leaf[:members], problem.carried)
+        return Problem(
+            ensemble, observations, problem.times, truth, forcing=problem.forcing, carried=carried
+        )
 
 
 def fewest(filter: str) -> int:

@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import scores
 from ..cycle.assimilate import assimilate
+from ..cycle.forcing import rows_of
 from ..cycle.problem import Problem
 from ..cycle.scan import starting_memory
 from ..cycle.solution import Save, Solution
@@ -55,6 +56,8 @@ def run(
     if resume is not None:
         _require_same_settings(resume, settings)
     problem = experiment.build_problem(settings)
+    if resume is not None and resume.cycles_done and problem.carried is not None:
+        raise ValueError("A stored run does not hold the members' `carried`, so it cannot go on.")
     latest = resume
     for (latest,) in _stretches(experiment, [settings], [problem], keep_fields, resume, devices):
         if observer is not None:
@@ -132,9 +135,11 @@ def _stretches(
         fixed = model, filter, stacked, parts[0][1], length, options, devices
         ensembles = np.stack([runs[index].ensemble for index in batch])
         memories = [
-            runs[index].memory or _first_memory(model, filter, runs[index]) for index in batch
+            runs[index].memory or _first_memory(model, filter, runs[index], problems[index])
+            for index in batch
         ]
-        carried = ensembles, jax.tree.map(lambda *leaves: np.stack(leaves), *memories)
+        memory = jax.tree.map(lambda *leaves: np.stack(leaves), *memories)
+        carried = ensembles, memory, stacked[0].carried
         began = time.perf_counter()
         kernel = _stretch.lower(np.array(0, np.int32), carried, *fixed).compile()  # pyright: ignore[reportFunctionMemberAccess]
         for index in batch:
@@ -142,7 +147,7 @@ def _stretches(
         for done in range(first, settings.cycles, length):
             began = time.perf_counter()
             solutions = jax.device_get(kernel(np.array(done, np.int32), carried, *fixed))
-            carried = solutions.ensemble, solutions.memory
+            carried = solutions.ensemble, solutions.memory, solutions.carried
             seconds = (time.perf_counter() - began) / len(batch)
             for place, index in enumerate(batch):
                 solution = jax.tree.map(lambda leaf, place=place: leaf[place], solutions)
@@ -171,14 +176,15 @@ def _extend(run: Run, solution: Solution, seconds: float) -> None:
     run.seconds += seconds
 
 
-def _first_memory(model: Model, filter: AbstractFilter, run: Run) -> Memory:
-    return starting_memory(model, filter, jnp.asarray(run.ensemble), jnp.zeros((), run.times.dtype))
+def _first_memory(model: Model, filter: AbstractFilter, run: Run, problem: Problem) -> Memory:
+    t0 = jnp.zeros((), run.times.dtype)
+    return starting_memory(model, filter, jnp.asarray(run.ensemble), t0, problem.forcing)
 
 
 @eqx.filter_jit
 def _stretch(
     done: Array,
-    carried: tuple[Array, Memory],
+    carried: tuple[Array, Memory, PyTree],
     model: Model,
     filter: AbstractFilter,
     stacked: tuple[Problem, PRNGKeyArray],
@@ -193,7 +199,7 @@ def _stretch(
         cycles = done + jnp.arange(length)
         problem, key = eqx.combine(item[1], structure)
         truth = None if problem.truth is None else problem.truth[cycles]
-        ensemble, memory = item[0]
+        ensemble, memory, members_carried = item[0]
         solution = assimilate(
             model,
             filter,
@@ -205,6 +211,8 @@ def _stretch(
             first_cycle=done,
             save=Save(mean=True, spread=True),
             memory=memory,
+            forcing=rows_of(problem.forcing, cycles),
+            carried=members_carried,
             replace_failed=replace_failed,
             throw=False,
             devices=worthwhile(devices, ensemble) if alone else None,

@@ -20,6 +20,10 @@ Arguments = ParamSpec("Arguments")
 Values: TypeAlias = ArrayLike | NumPyArrayLike
 
 LAYOUT = "an ensemble is laid out (members, state)"
+COMPLEX_ADVICE = (
+    "An analysis works on real grid values. Let the model take and return those, and keep its "
+    "spectral or complex state in `carried=`, which is never analysed."
+)
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -74,6 +78,8 @@ def as_data(value: Values, name: str) -> Array:
 
 
 def as_ensemble(value: Values, fewest: int = 2) -> Array:
+    if "complex" in str(getattr(value, "dtype", "")):
+        raise ValueError(f"Expected real numbers, but the ensemble is complex. {COMPLEX_ADVICE}")
     ensemble = as_data(value, "ensemble")
     if ensemble.ndim != 2 or ensemble.shape[0] < fewest or ensemble.shape[1] < 1:
         raise ValueError(

@@ -1,8 +1,8 @@
 """Forecast models. A model is any callable `(state, t0, t1) -> state` on one flat member."""
 
 from .augmented import AugmentedModel
-from .calling import HostModel
 from .flatten import FlatModel
+from .host import HostModel
 from .kuramoto import KuramotoSivashinsky
 from .lorenz import Lorenz63, Lorenz96
 from .qg import QG

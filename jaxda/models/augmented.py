@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ..foundation.arrays import Values, as_ensemble, as_float, floats_as_arrays, require_range
 from ..foundation.bounds import Limits, require_inside
-from .calling import AbstractWrapper, Model, call
+from .calling import AbstractWrapper, Model, call, map_state
 
 
 @final
@@ -84,14 +84,24 @@ class AugmentedModel(AbstractWrapper):
         return joint[..., :size], parameters
 
     def __call__(
-        self, state: Array, t0: ArrayLike, t1: ArrayLike, *, key: PRNGKeyArray | None = None
-    ) -> Array:
-        own, parameters = self.split(state)
+        self,
+        state: Array,
+        t0: ArrayLike,
+        t1: ArrayLike,
+        *,
+        key: PRNGKeyArray | None = None,
+        **extras: PyTree,
+    ) -> PyTree:
+        plain_state, parameters = self.split(state)
         leaves, tree = jax.tree.flatten(self.model)
         for position, value in zip(self._positions, parameters.values(), strict=True):
             leaves[position] = value
-        advanced = call(tree.unflatten(leaves), own, t0, t1, key)
-        return jnp.concatenate([advanced, state[len(own) :]])
+        result = call(tree.unflatten(leaves), plain_state, t0, t1, key, **extras)
+
+        def with_parameters(advanced: Array) -> Array:
+            return jnp.concatenate([advanced, state[len(plain_state) :]])
+
+        return map_state(with_parameters, result, extras)
 
 
 def shapes(model: AugmentedModel) -> list[tuple[int, ...]]:

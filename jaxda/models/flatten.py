@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from ..foundation.arrays import LAYOUT
-from .calling import AbstractWrapper, Model, call
+from ..foundation.arrays import COMPLEX_ADVICE, LAYOUT
+from .calling import AbstractWrapper, Model, call, map_state
 
 
 @final
@@ -19,7 +19,8 @@ class FlatModel(AbstractWrapper):
 
     Args:
         model: a callable `(state, t0, t1) -> state` on pytrees shaped as `like`.
-        like: one such state. Only its structure and shapes are kept.
+        like: one such state. Only its structure and shapes are kept. All of it is analysed, so
+            counters, keys and complex arrays belong in the `carried` of `assimilate`.
     """
 
     model: Model
@@ -29,12 +30,21 @@ class FlatModel(AbstractWrapper):
     def __init__(self, model: Model, like: PyTree) -> None:
         self.model = model
         leaves, self._structure = jax.tree.flatten(like)
+        for path, leaf in jax.tree.leaves_with_path(like):
+            _require_real(f"like{jax.tree_util.keystr(path)}", leaf)
         self._shapes = tuple(np.shape(leaf) for leaf in leaves)
 
     def __call__(
-        self, state: Array, t0: ArrayLike, t1: ArrayLike, *, key: PRNGKeyArray | None = None
-    ) -> Array:
-        return self.flatten(call(self.model, self.unflatten(state), t0, t1, key))
+        self,
+        state: Array,
+        t0: ArrayLike,
+        t1: ArrayLike,
+        *,
+        key: PRNGKeyArray | None = None,
+        **extras: PyTree,
+    ) -> PyTree:
+        result = call(self.model, self.unflatten(state), t0, t1, key, **extras)
+        return map_state(self.flatten, result, extras)
 
     def flatten(self, tree: PyTree) -> Array:
         """A pytree as (..., state). Leading axes, such as members, are kept."""
@@ -60,3 +70,15 @@ class FlatModel(AbstractWrapper):
     def groups(self) -> np.ndarray:
         """Which field each entry of the flat state belongs to, for `DiagonalTarget(groups=)`."""
         return np.repeat(np.arange(len(self._shapes)), [math.prod(s) for s in self._shapes])
+
+
+def _require_real(name: str, leaf: PyTree) -> None:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise ValueError(f"`{name}` is complex. {COMPLEX_ADVICE}")
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(
+            f"`{name}` holds integers ({dtype}), which an analysis would change as if they were "
+            "floats. Pass a counter, mask or random key as `carried=`, which is never analysed. "
+            "If it is a field to analyse, give it a floating dtype."
+        )

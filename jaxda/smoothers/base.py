@@ -58,13 +58,16 @@ class AbstractWindowMethod(AbstractFilter):
 
     def cycle(
         self,
-        advance: Callable[[Members, Array, Array], Members],
+        advance: Callable[[Members, Array, Array, int], Members],
         forecast: Members,
         moment: tuple[Observation, Array, PRNGKeyArray | None],
         memory: Memory,
         likelihood: bool,
     ) -> tuple[Analysis, Float[Array, "lag state"]]:
-        """The analysis, and the means at the window's earlier times, oldest first."""
+        """The analysis, and the means at the window's earlier times, oldest first.
+
+        `advance(members, start, end, step)` runs the model over one of the window's cycles.
+        """
         observation, time, key = moment
         start, times = (
             CentredEnsemble(memory["window_start"]),
@@ -75,7 +78,7 @@ class AbstractWindowMethod(AbstractFilter):
         def path(members: Members) -> list[Members]:
             states = [members]
             for step in range(self.lag):
-                states.append(advance(states[-1], times[step], times[step + 1]))
+                states.append(advance(states[-1], times[step], times[step + 1], step))
             return states
 
         update = self.fit(Window(start, lambda members: path(members)[-1], innovation), key)

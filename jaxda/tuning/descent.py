@@ -18,6 +18,7 @@ from ..cycle.parameters import state_of
 from ..cycle.problem import Problem
 from ..cycle.progress import Progress, print_progress
 from ..cycle.scan import Schedule, check_run, starting_memory
+from ..cycle.times import Times, model_times
 from ..filters.base import AbstractFilter
 from ..foundation.arrays import Values, as_float, floats_as_arrays, require_count
 from ..foundation.devices import Devices
@@ -27,7 +28,7 @@ from ..models.calling import Model
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation
 from .leaves import find_leaves, read, write
-from .streams import Streams, Task, gradient_of, loss_of, spread_out
+from .streams import RunState, Streams, Task, gradient_of, loss_of, spread_out
 
 if TYPE_CHECKING:
     import optax
@@ -63,9 +64,9 @@ def tune(
     ensemble: Values,
     observations: Observation,
     *,
-    times: Values,
+    times: Times,
     key: PRNGKeyArray,
-    t0: Values = 0.0,
+    t0: Times = 0.0,
     leaves: Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     truth: Values | None = None,
@@ -75,6 +76,8 @@ def tune(
     progress: bool | Progress = False,
     devices: Devices = None,
     batch: int = 1,
+    forcing: PyTree = None,
+    carried: PyTree = None,
 ) -> Tuning:
     """Tune a filter, and if asked the model or the noise, by gradient descent.
 
@@ -105,6 +108,8 @@ def tune(
         progress: as for `assimilate`, counting steps.
         devices: as for `assimilate`; a batch is split across them.
         batch: windows in each step, from so many places of the series. A network needs several.
+        forcing: as for `assimilate`.
+        carried: as for `assimilate`.
     """
     import optax
 
@@ -112,7 +117,10 @@ def tune(
     require_count("window", window, 1)
     require_count("batch", batch, 1)
     model, filter, observations = floats_as_arrays((model, filter, observations))
-    problem, t0 = Problem(ensemble, filter.prepare(observations), times, truth), as_float(t0)
+    times, t0 = model_times(times, t0)
+    problem = Problem(
+        ensemble, filter.prepare(observations), times, truth, forcing=forcing, carried=carried
+    )
     inputs = (
         state_of(model, problem.ensemble),
         problem.observations,
@@ -129,7 +137,8 @@ def tune(
     task = Task(chosen, parts, problem, t0, window, devices)
     point = last_good = read(parts, chosen)
     state = (optimizer or default).init(point)
-    first = problem.ensemble, starting_memory(model, filter, problem.ensemble, t0)
+    memory = starting_memory(model, filter, problem.ensemble, t0, problem.forcing)
+    first = RunState(problem.ensemble, memory, problem.carried)
     streams = starts = spread_out(task, point, first, batch, key)
     beginning = jax.tree.map(lambda x: x[np.zeros(batch, int)], starts)
     traced = [name for name in chosen if steps * point[name].size <= _LONGEST_HISTORY]
@@ -137,11 +146,11 @@ def tune(
     for step in range(steps):
         streams = streams.where(streams.done + window > len(problem.times), beginning)
         context = task, streams, jax.random.fold_in(key, step)
-        loss, gradient, each, carried = gradient_of(point, *context)
+        loss, gradient, each, ends = gradient_of(point, *context)
         visited.append({name: point[name] for name in traced})
         losses.append(float(loss))
         if np.isfinite(losses[-1]):
-            streams, failures, last_good = Streams(carried, streams.done + window), 0, point
+            streams, failures, last_good = Streams(ends, streams.done + window), 0, point
             point, state = descend(point, state, gradient, loss, context)
         else:
             point, failures, lost = last_good, failures + 1, ~np.isfinite(each)

@@ -10,19 +10,26 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..cycle.assimilate import assimilate
+from ..cycle.forcing import rows_of
 from ..cycle.problem import Problem
 from ..cycle.solution import Save
 from ..foundation.devices import Devices, as_mesh, map_in_batches
 from ..inflation.base import Memory
 from .leaves import Leaf, write
 
-Carried = tuple[Array, Memory]
+
+class RunState(NamedTuple):
+    """What one window hands to the next."""
+
+    ensemble: Array
+    memory: Memory
+    carried: PyTree
 
 
 class Streams(NamedTuple):
     """Each leaf has a leading axis of streams."""
 
-    carried: Carried
+    run_state: RunState
     done: np.ndarray  # cycles
 
     def where(self, chosen: np.ndarray, other: "Streams") -> "Streams":
@@ -33,8 +40,8 @@ class Streams(NamedTuple):
         def pick(own: Array, theirs: Array) -> Array:
             return jnp.where(chosen.reshape(-1, *[1] * (own.ndim - 1)), theirs, own)
 
-        carried = jax.tree.map(pick, self.carried, other.carried)
-        return Streams(carried, np.where(chosen, other.done, self.done))
+        run_state = jax.tree.map(pick, self.run_state, other.run_state)
+        return Streams(run_state, np.where(chosen, other.done, self.done))
 
 
 class Task(eqx.Module):
@@ -47,7 +54,7 @@ class Task(eqx.Module):
 
 
 def spread_out(
-    task: Task, point: dict[str, Array], first: Carried, count: int, key: PRNGKeyArray
+    task: Task, point: dict[str, Array], first: RunState, count: int, key: PRNGKeyArray
 ) -> Streams:
     """Evenly along the series, as the starting filter leaves them."""
     gap = (len(task.problem.times) - task.window) // count
@@ -55,28 +62,41 @@ def spread_out(
         raise ValueError(f"A batch of {count} needs at least {count + task.window} cycles.")
     each = [Streams(jax.tree.map(lambda x: x[None], first), np.zeros(1, np.int32))]
     for _ in range(count - 1):
-        carried = _loss(point, dataclasses.replace(task, window=gap), each[-1], key)[1][1]
-        each.append(Streams(carried, each[-1].done + gap))
-    streams = jax.tree.map(lambda *parts: np.concatenate(parts), *each)
-    return streams._replace(carried=jax.device_put(streams.carried))
+        run_state = _loss(point, dataclasses.replace(task, window=gap), each[-1], key)[1][1]
+        each.append(Streams(run_state, each[-1].done + gap))
+    run_states = [stream.run_state for stream in each]
+    return Streams(
+        jax.tree.map(lambda *parts: _joined(parts), *run_states),
+        np.concatenate([stream.done for stream in each]),
+    )
+
+
+def _joined(parts: tuple[Array, ...]) -> Array:
+    """Through the host, since the parts may lie on different devices."""
+    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+        bits = _joined(tuple(jax.random.key_data(part) for part in parts))
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(parts[0]))
+    return jax.device_put(np.concatenate(parts))
 
 
 def loss_of(
     point: dict[str, Array], task: Task, streams: Streams, key: PRNGKeyArray
-) -> tuple[Array, tuple[Array, Carried]]:
+) -> tuple[Array, tuple[Array, RunState]]:
     """The mean loss of the streams' next windows; then each one's own, and what it ends with."""
     values = {name: leaf.decode(point[name]) for name, leaf in task.chosen.items()}
     task = dataclasses.replace(task, parts=write(task.parts, task.chosen, values))
     if len(streams.done) == 1:
         alone = _one_window(task, (jax.tree.map(lambda x: x[0], streams), key))
-        losses, carried = jax.tree.map(lambda x: x[None], alone)
+        losses, run_state = jax.tree.map(lambda x: x[None], alone)
     else:
         one = eqx.Partial(_one_window, dataclasses.replace(task, devices=None))
         items = streams, jax.random.split(key, len(streams.done))
         # On a CPU, `vmap` only takes large runs out of its cache.
         is_large = jax.default_backend() == "cpu" and task.problem.ensemble.size > 2**14
-        losses, carried = map_in_batches(one, items, 1 if is_large else None, as_mesh(task.devices))
-    return losses.mean(), (losses, carried)
+        losses, run_state = map_in_batches(
+            one, items, 1 if is_large else None, as_mesh(task.devices)
+        )
+    return losses.mean(), (losses, run_state)
 
 
 _loss = eqx.filter_jit(loss_of)
@@ -85,21 +105,23 @@ _loss = eqx.filter_jit(loss_of)
 @eqx.filter_jit
 def gradient_of(
     point: dict[str, Array], task: Task, streams: Streams, key: PRNGKeyArray
-) -> tuple[Array, dict[str, Array], Array, Carried]:
+) -> tuple[Array, dict[str, Array], Array, RunState]:
     """The loss, which is NaN if the gradient is not finite; the gradient; and as `loss_of`."""
     (loss, rest), gradient = jax.value_and_grad(loss_of, has_aux=True)(point, task, streams, key)
     is_finite = jnp.isfinite(loss + sum((x**2).sum() for x in gradient.values()))
     return jnp.where(is_finite, loss, jnp.nan), gradient, *rest
 
 
-def _one_window(task: Task, item: tuple[Streams, PRNGKeyArray]) -> tuple[Array, Carried]:
-    (((ensemble, memory), done), key), parts, problem = item, task.parts, task.problem
+def _one_window(task: Task, item: tuple[Streams, PRNGKeyArray]) -> tuple[Array, RunState]:
+    (start, done), key = item
+    parts = task.parts
+    problem = task.problem
     cycles = done + jnp.arange(task.window)
     observations = eqx.tree_at(lambda o: o.noise, problem.observations, parts["noise"]).at(cycles)
     solution = assimilate(
         parts["model"],
         parts["filter"],
-        ensemble,
+        start.ensemble,
         observations,
         times=problem.times[cycles],
         key=key,
@@ -107,11 +129,13 @@ def _one_window(task: Task, item: tuple[Streams, PRNGKeyArray]) -> tuple[Array, 
         save=Save(mean=problem.truth is not None),
         throw=False,
         devices=task.devices,
-        memory=memory,
+        memory=start.memory,
+        forcing=rows_of(problem.forcing, cycles),
+        carried=start.carried,
         likelihood=problem.truth is None,
     )
-    carried = solution.ensemble, solution.memory
+    run_state = RunState(solution.ensemble, solution.memory, solution.carried)
     if problem.truth is not None:
-        return jnp.sqrt(((solution.mean - problem.truth[cycles]) ** 2).mean(1)).mean(), carried
+        return jnp.sqrt(((solution.mean - problem.truth[cycles]) ** 2).mean(1)).mean(), run_state
     count = jnp.maximum((~jnp.isnan(observations.values)).sum(), 1)
-    return -solution.log_likelihood.sum() / count, carried
+    return -solution.log_likelihood.sum() / count, run_state
