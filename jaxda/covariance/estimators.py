@@ -52,7 +52,25 @@ class AbstractEstimator(eqx.Module):
 
     @abc.abstractmethod
     def shrinkage(self, fit: Fit) -> Array:
-        """γ, from 0 to 1. A new estimator subclasses this and defines it."""
+        """Choose how far to move the sample covariance P toward the target T.
+
+        The filter then uses B = (1 − γ) P + γ μ T. This is the only method that a new estimator
+        defines. It is traced by JAX, so choose between values with `jnp.where`.
+
+        Args:
+            fit: a summary of the ensemble and of its distance from the target. Its size does not
+                depend on the state's, so an estimator also works on a state read in windows.
+
+        Returns:
+            γ, one number from 0 (the sample covariance alone) to 1 (the target alone).
+
+        Example:
+            ```python
+            class ByCount(da.AbstractEstimator):
+                def shrinkage(self, fit):
+                    return 2 / fit.members
+            ```
+        """
 
 
 def require_estimator(estimator: object) -> None:

@@ -33,7 +33,19 @@ class AbstractGainFilter(AbstractLocalizedFilter):
     def _departures(
         self, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Float[Array, "members observed"]:
-        """D, whitened. Its mean over the members must be the innovation's `departure`."""
+        """Give the departure D that the Kalman gain turns into each member's increment.
+
+        The filters of this kind differ only here: the EnKF perturbs the observations, and the DEnKF
+        halves the observed anomalies.
+
+        Args:
+            innovation: the forecast compared with the observations.
+            key: the analysis's random key, or None if the caller gave none.
+
+        Returns:
+            A row for each member, whitened by the observation errors. The mean of the rows must be
+            `innovation.departure`, so that the ensemble's mean gets the Kalman update.
+        """
 
     def solve(
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None

@@ -33,7 +33,19 @@ class AbstractSerialFilter(AbstractLocalizedFilter, AbstractTransformFilter):
 
     @abc.abstractmethod
     def _increments(self, misses: Float[Array, " members"]) -> Float[Array, " members"]:
-        """δ, from (H(xᵢ) − y)/σₒ. It must be finite where the members are equal."""
+        """Update the members' values of one observed quantity, given its observation.
+
+        The serial filters differ only in this scalar step. The base class then regresses the
+        increments onto the state and onto the observations that are still to come.
+
+        Args:
+            misses: (H(xᵢ) − y) / σₒ for each member. In these units the observation is 0, and its
+                error has variance 1.
+
+        Returns:
+            The increment δ of each member, in the same units. It must be finite even where all the
+            members are equal.
+        """
 
     def solve(
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None

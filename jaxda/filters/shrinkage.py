@@ -41,12 +41,35 @@ class AbstractShrinkageFilter(AbstractStreamingFilter):
 
     @abc.abstractmethod
     def _drawn(self, members: int, size: int | None) -> int:
-        """How many synthetic members are drawn."""
+        """Say how many synthetic members the analysis draws.
+
+        `describe` needs this to make their random numbers at each state point.
+
+        Args:
+            members: how many real members there are.
+            size: how many values the whole state has, or None if that is not known.
+
+        Returns:
+            The number of synthetic members, or 0 if the filter uses the covariance without them.
+        """
 
     @abc.abstractmethod
     def _factors(
         self, shrunk: ShrunkCovariance, background: Background, key: PRNGKeyArray | None
-    ) -> Factors: ...
+    ) -> Factors:
+        """Write the filter's covariance as a² SSᵀ + EEᵀ + C, the form that `solve_factored` takes.
+
+        The full-space and the reduced-space filter differ in how they do this.
+
+        Args:
+            shrunk: the estimated covariance, with its shrinkage γ and its target's weight.
+            background: the forecast at the observed points, and sums over the whole state.
+            key: the analysis's random key, or None if the caller gave none.
+
+        Returns:
+            The amplitude a of the real anomalies S, the diagonal C, and the means to build the
+            extra directions E at any state points.
+        """
 
     def _shrunk(self, background: Background) -> ShrunkCovariance:
         return self.estimator.combine(background)

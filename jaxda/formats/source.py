@@ -13,6 +13,8 @@ from .packing import Packing
 
 
 class Stored(NamedTuple):
+    """How one variable is laid out and encoded in its store."""
+
     sizes: dict[str, int]
     attrs: dict[str, Any]
     packing: Packing
@@ -20,15 +22,37 @@ class Stored(NamedTuple):
 
 
 class Source(Header):
-    """It opens on first use, so that it can be sent to a worker."""
+    """A store of named arrays, such as a NetCDF file. A format defines `_contents` and `raw`.
+
+    It is opened on first use, so that it can be sent to a worker process.
+    """
 
     path: Path | None = None
 
     @abc.abstractmethod
-    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]: ...
+    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        """Read the store's header, without reading the fields. It is called once.
+
+        Returns:
+            The layout and encoding of each variable, by name; and the global attributes.
+        """
 
     @abc.abstractmethod
-    def raw(self, name: str, index: Index) -> np.ndarray: ...
+    def raw(self, name: str, index: Index) -> np.ndarray:
+        """Read part of a variable as it is stored: still packed, and with its fill values.
+
+        `read` decodes the result. A writer needs the raw values, to keep what was not analysed
+        exactly as it was.
+
+        Args:
+            name: a key of `stored`.
+            index: a position or a slice for each dimension, by name. A dimension that is not named
+                is read whole, and one that the variable lacks is ignored.
+
+        Returns:
+            The values, with their dimensions in the stored order. A dimension that was given one
+            position is dropped.
+        """
 
     def close(self) -> None:
         """Free what is held open. A later read opens it again."""

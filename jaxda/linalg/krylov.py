@@ -38,17 +38,41 @@ class Estimate(NamedTuple):
 
 
 class AbstractPreconditioner(eqx.Module):
-    """G with G A Gᵀ near I. No result depends on it, beyond its tolerance."""
+    """A matrix G for which G A Gᵀ is near the identity, so that iterations on A converge fast.
+
+    The choice of G changes a result only within the iteration's tolerance.
+    """
 
     @abc.abstractmethod
-    def __call__(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]: ...
+    def __call__(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]:
+        """Multiply by G. With `transpose`, this gives the approximate inverse GᵀG of A.
+
+        Args:
+            columns: r vectors of length m, side by side.
+
+        Returns:
+            G times each of them.
+        """
 
     @abc.abstractmethod
-    def transpose(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]: ...
+    def transpose(self, columns: Float[Array, "m r"]) -> Float[Array, "m r"]:
+        """Multiply by Gᵀ. It must be the exact transpose of `__call__`, or GᵀG is not symmetric.
+
+        Args:
+            columns: r vectors of length m, side by side.
+
+        Returns:
+            Gᵀ times each of them.
+        """
 
     @abc.abstractmethod
     def diagonal(self) -> Float[Array, " m"]:
-        """G is triangular in some order, so these give its determinant."""
+        """Give the diagonal of G, from which `log_determinant` takes the known part of log |A|.
+
+        Returns:
+            m positive numbers. G must be triangular in some order of its rows and columns, so that
+            their product is its determinant.
+        """
 
 
 @final

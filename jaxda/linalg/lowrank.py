@@ -33,6 +33,8 @@ def plus_identity(matrix: Array) -> Array:
 
 
 class AbstractSolver(eqx.Module):
+    """A way to solve (Γ + ΠΠᵀ) Z = D, for a Π of few columns and a Γ that is easy to invert."""
+
     @abc.abstractmethod
     def __call__(
         self,
@@ -40,7 +42,20 @@ class AbstractSolver(eqx.Module):
         solved_factor: Float[Array, "k m"],
         solved_right: Float[Array, "r m"],
     ) -> Solved:
-        """Solve, given Π, Γ⁻¹Π and Γ⁻¹D."""
+        """Solve the system among the m observations, for r right-hand sides at once.
+
+        In a plain EnKF, Γ is the observation error covariance and Π holds the k observed anomalies.
+        The caller applies Γ⁻¹ beforehand, so a solver need not know the form of Γ.
+
+        Args:
+            factor: Π, with each of its columns stored as a row.
+            solved_factor: Γ⁻¹Π, stored in the same way.
+            solved_right: Γ⁻¹D, with a row for each right-hand side.
+
+        Returns:
+            The solution Z; the weights ΠᵀZ, by which the anomalies update the state; and
+            log |I + ΠᵀΓ⁻¹Π|, which the log-likelihood needs.
+        """
 
 
 @final

@@ -24,7 +24,27 @@ class AbstractTaper(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, squared: Array) -> Array:
-        """The weight at each squared distance, counted in radii."""
+        """Give the weight of each pair of points, from the distance between them.
+
+        Localization multiplies a covariance, or an observation's precision, by this weight. The
+        distance comes squared because its square root has no derivative at 0.
+
+        Args:
+            squared: (distance / radius)², as an array of any shape.
+
+        Returns:
+            Weights of the same shape and dtype. They are 1 at distance 0, and 0 beyond `reach`,
+            where neighbours are no longer sought.
+
+        Example:
+            ```python
+            class Quartic(da.AbstractTaper):
+                reach = 2.0
+
+                def __call__(self, squared):
+                    return jnp.maximum(0, 1 - squared / self.reach**2) ** 2
+            ```
+        """
 
 
 @final

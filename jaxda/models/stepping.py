@@ -38,7 +38,30 @@ class AbstractStepper(eqx.Module):
 
     @abc.abstractmethod
     def tendency(self, state: Array) -> Array:
-        """f(x)."""
+        """Give the time derivative f(x) of one state.
+
+        These are the model's equations. Each Runge–Kutta step evaluates them four times. They are
+        traced by JAX, and cannot depend on the time. Keep a coefficient in an array field if it is
+        to be tuned.
+
+        Args:
+            state: one flat state, of shape (size,).
+
+        Returns:
+            The rate of change of each value, per unit of `dt`'s time, with the shape and dtype of
+            `state`.
+
+        Example:
+            ```python
+            class Decay(da.AbstractStepper):
+                rate: jax.Array
+                dt: float = eqx.field(default=0.1, static=True)
+                size: int = eqx.field(default=3, static=True)
+
+                def tendency(self, state):
+                    return -self.rate * state
+            ```
+        """
 
     def _encode(self, state: Array) -> Array:
         """The form that `tendency` works on."""

@@ -19,7 +19,28 @@ class AbstractNoise(eqx.Module):
 
     @abc.abstractmethod
     def matrix(self, count: int) -> Array:
-        """R for so many observations: variances (count,), or a covariance (count, count)."""
+        """Give the covariance R of the observation errors.
+
+        A filter weighs the observations against the forecast by R, and a twin experiment draws its
+        errors from it. Describe every observation, including missing ones: jaxda leaves those out.
+
+        Args:
+            count: how many observations the cycle has. It is a Python integer, so it can be used
+                in a shape.
+
+        Returns:
+            Positive variances of shape (count,), for independent errors; or a symmetric positive
+            definite matrix of shape (count, count). Its units are the observations', squared.
+
+        Example:
+            ```python
+            class SharedBias(da.AbstractNoise):
+                bias_std: jax.Array
+
+                def matrix(self, count):
+                    return jnp.eye(count) + self.bias_std**2
+            ```
+        """
 
     def at(self, cycle: Cycle) -> Self:
         """The errors of one cycle, or of several, if they change through a run."""
@@ -58,7 +79,11 @@ class AbstractStoredNoise(AbstractNoise):
 
     @property
     @abc.abstractmethod
-    def _ndim(self) -> int: ...
+    def _ndim(self) -> int:
+        """How many axes the stored array has when it describes one cycle.
+
+        An array with one axis more describes a series, with the cycles first.
+        """
 
     def at(self, cycle: Cycle) -> Self:
         return jax.tree.map(lambda array: at_cycle(array, self._ndim, cycle), self)
@@ -112,9 +137,16 @@ class DiagonalNoise(AbstractStoredNoise):
 
 
 class AbstractCorrelatedNoise(AbstractStoredNoise):
+    """Errors whose covariance is block diagonal. A dense covariance is a single block."""
+
     @abc.abstractmethod
     def _blocks(self) -> tuple[Array, tuple[int, ...]]:
-        """The diagonal blocks of R, padded to one size, and their true sizes."""
+        """Give the diagonal blocks of R, which are factorized one by one.
+
+        Returns:
+            The blocks, padded to the size of the largest, of shape (blocks, size, size); and the
+            size of each before padding.
+        """
 
     def matrix(self, count: int) -> Array:
         blocks, sizes = self._blocks()

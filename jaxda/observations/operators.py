@@ -34,10 +34,38 @@ class AbstractOperator(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, state: Float[Array, " state"]) -> Float[Array, " observed"]:
-        """The observed values of one state."""
+        """Compute what the instruments would read if the system were in this state.
+
+        This is the observation operator H. A filter applies it to the members and compares the
+        results with the observed values. It is traced by JAX, so write it with `jax.numpy`. Some
+        filters also differentiate it.
+
+        Args:
+            state: one flat state, of shape (state,).
+
+        Returns:
+            One value for each observation, of shape (observed,), in the order and the units of
+            `Observation.values`. It includes no observation error.
+
+        Example:
+            ```python
+            class WindSpeed(da.AbstractOperator):
+                def __call__(self, state):
+                    east, north = state.reshape(2, -1)
+                    return jnp.hypot(east, north)
+            ```
+        """
 
     def locate(self, points: Float[Array, "state columns"]) -> Array | None:
-        """The observations' rows of a table with a row for each state point; None if unknown."""
+        """Say where the observations are, so that they can be localized without `locations`.
+
+        Args:
+            points: the position of each state point, of shape (state, columns).
+
+        Returns:
+            The position of each observation, of shape (observed, columns), or None if the
+            operator does not know it.
+        """
         return None
 
     def at(self, cycle: Cycle) -> "AbstractOperator":
