@@ -3,23 +3,25 @@
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from cyclopts import Parameter
 
 from ..analysis.report import plain
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
 from ..formats.runs import Runs, Targets, read_runs, read_targets
 from ..formats.table import Reading, is_fill
+from ..foundation.declarations import declarations
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation
 from ..observations.operators import Select
+from ..settings.options import Options, key_of_seed
 from ..smoothers.calibration import calibration_step
 from .display import print_json, print_table, say
-from .file_flags import Repeated, bounds_of, key_of
 from .flags import Json, Overwrite
 
 _SHOWN = 20
@@ -34,7 +36,7 @@ def calibrate(
     step: int,
     steps: int = 4,
     simulated: Path | None = None,
-    bounds: Repeated = None,
+    bounds: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None,
     seed: int = 0,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -66,7 +68,7 @@ def calibrate(
     names, prior = list(runs.values), runs.values.to_numpy(float)
     if len(prior) < 2:
         raise ValueError(f"{parameters} needs a row for each of at least two runs.")
-    limits = _limits(runs, bounds_of(bounds))
+    limits = _limits(runs, declarations(Options)["bounds"].parse(bounds or []))
     outputs = _simulated(runs, targets, simulated and read_runs(simulated, reading))
     noise = DiagonalNoise(std=targets.std)
     after, misfit, failed = calibration_step(
@@ -74,7 +76,7 @@ def calibrate(
         jnp.asarray(outputs),
         Observation(targets.values, Select(np.arange(len(targets.std))), noise),
         (step - 1, steps),
-        key=key_of(seed),
+        key=key_of_seed(seed),
         bounds=limits if bounds else None,
     )
     table = pd.DataFrame(np.asarray(after), runs.values.index, runs.values.columns)

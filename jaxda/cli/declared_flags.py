@@ -9,6 +9,7 @@ import cyclopts
 from ..foundation.declarations import Declaration, Group
 from ..state.options import several
 
+# The parser tells panels apart by identity, so every command uses these.
 HELP_PANELS = {
     group: cyclopts.Group(group.value, sort_key=place) for place, group in enumerate(Group)
 }

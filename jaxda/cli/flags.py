@@ -3,23 +3,19 @@
 import dataclasses
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import cyclopts
 from cyclopts import Parameter
 
 from ..experiments import NAMES
-from ..foundation.declarations import declarations
+from ..foundation.declarations import Group, declarations
 from ..settings.filter_names import FILTERS
 from ..settings.filter_settings import FilterSettings
-from .declared_flags import DeclaredFlags, flags_for
+from .declared_flags import HELP_PANELS, DeclaredFlags, flags_for
 
 
-class Flags:
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-
-@Parameter(name="*", group="Experiment settings")
+@Parameter(name="*", group=cyclopts.Group("The experiment", sort_key=-1))
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ExperimentFlags(Flags):
+class ExperimentFlags:
     """Changes to an experiment's settings.
 
     Args:
@@ -46,6 +42,10 @@ class ExperimentFlags(Flags):
     precision: Literal["float32", "float64"] | None = None
     replace_failed: bool | None = None
 
+    def given(self) -> dict[str, Any]:
+        """The flags that were given, as keywords."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
 
 NO_EXPERIMENT_FLAGS = ExperimentFlags()
 
@@ -55,6 +55,7 @@ _FILTER_SETTINGS = {
     for name, declaration in declarations(FilterSettings).items()
     if name not in vars(NO_EXPERIMENT_FLAGS)
 }
+# A type checker cannot follow a class that is made at run time.
 if TYPE_CHECKING:
     FilterFlags = DeclaredFlags
 else:
@@ -62,13 +63,20 @@ else:
 NO_FILTER_FLAGS = FilterFlags()
 
 FilterName = Annotated[
-    str | None, Parameter(help=f"One of {', '.join(FILTERS)}; or a stored filter, FILE.json.")
+    str | None,
+    Parameter(
+        help=f"One of {', '.join(FILTERS)}; or a stored filter, FILE.json.",
+        group=HELP_PANELS[Group.FILTER],
+    ),
 ]
 ExperimentName = Annotated[
     str,
     Parameter(help=f"One of {', '.join(NAMES)}; or your FILE.py or module:name."),
 ]
+IN_FILES_PANEL = Parameter(group=HELP_PANELS[Group.FILES])
 Json = Annotated[
-    bool, Parameter(help="Print one JSON object, and nothing else, on standard output.")
+    bool,
+    Parameter(help="Print one JSON object, and nothing else, on standard output."),
+    IN_FILES_PANEL,
 ]
-Overwrite = Annotated[bool, Parameter(help="Allow existing files to be replaced.")]
+Overwrite = Annotated[bool, Parameter(help="Allow existing files to be replaced."), IN_FILES_PANEL]

@@ -122,14 +122,15 @@ class SwitchOrFolder(TextForm):
         if words[0] == self.bare_word:
             return True
         if not words[0]:
-            return False
+            # A script's empty variable must not be taken for the current folder.
+            raise ValueError(words[0])
         return Path(words[0])
 
     def words(self, entry: Any) -> list[str]:
         if entry is True:
             return [str(self.bare_word)]
         if entry is False:
-            return [""]
+            return []
         return super().words(entry)
 
     def read(self, value: Any) -> Any:
@@ -149,7 +150,8 @@ class CommaList(TextForm):
         return self.collect(self.convert(part.strip()) for part in words[0].split(","))
 
     def words(self, entry: Any) -> list[str]:
-        return [",".join(super().words(entry))]
+        items = super().words(entry)
+        return [",".join(items)] if items else []
 
 
 NUMBERS = CommaList(float, "numbers with commas")
@@ -225,11 +227,10 @@ class ByName(TextForm):
     def words(self, entry: Any) -> list[str]:
         if isinstance(entry, Mapping):
             return [f"{name}={self._joined(value)}" for name, value in entry.items()]
-        if isinstance(entry, list) and all(isinstance(item, str) for item in entry):
-            return entry
-        if isinstance(entry, list) and any(isinstance(item, str) for item in entry):
-            return super().words(entry)
-        return [self._joined(entry)]
+        is_list_of_numbers = isinstance(entry, list) and not any(isinstance(x, str) for x in entry)
+        if is_list_of_numbers and entry:
+            return [self._joined(entry)]
+        return super().words(entry)
 
     def _joined(self, value: object) -> str:
         return self.separator.join(super().words(value))

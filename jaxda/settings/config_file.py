@@ -3,7 +3,7 @@
 import difflib
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +43,13 @@ def read_config(
 
 
 def config_keywords(
-    path: str | os.PathLike[str], declared: Mapping[str, Declaration]
+    path: str | os.PathLike[str], declared: Mapping[str, Declaration], overridden: Collection[str]
 ) -> dict[str, Any]:
-    """The settings that the file holds, parsed, by the names of their fields."""
+    """The file's settings that are not `overridden`, parsed, by the names of their fields."""
     entries = read_config(path, declared)
     keywords = {}
     for name, declaration in declared.items():
-        if declaration.form is None or declaration.spelling not in entries:
+        if name in overridden or declaration.form is None or declaration.spelling not in entries:
             continue
         words = declaration.form.words(entries[declaration.spelling])
         try:

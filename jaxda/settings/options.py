@@ -10,6 +10,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ..filters.base import AbstractFilter
+from ..filters.streaming import AbstractStreamingFilter
 from ..foundation.arrays import require_count
 from ..foundation.declarations import Declaration, Group, declarations, documented, setting
 from ..foundation.devices import Devices
@@ -28,10 +29,16 @@ from ..foundation.text_forms import (
 from ..observations.options import ObservationOptions, require_positive
 from ..state.options import GridOptions, Place, several
 from .config_file import config_keywords, suggestion
-from .filter_settings import FilterSettings
+from .filter_names import FILTERS
+from .filter_settings import FilterSettings, takes
 from .stored_filter import find_filter
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+_FILTERS_FOR_FILES = [
+    name
+    for name, kind in FILTERS.items()
+    if issubclass(kind, AbstractStreamingFilter) and not takes(name, "network")
+]
 _PRECISIONS = "float32", "float64", "auto"
 # Without float64, JAX would wrap a larger seed round.
 _SEED_LIMIT = 2**31
@@ -52,9 +59,9 @@ class Options(ObservationOptions, GridOptions):
     """
 
     filter: str | FilterSettings | AbstractFilter | None = setting(
-        "A filter's name, or a stored filter, FILE.json. By default it is enkf-ls if there is a "
-        "radius and enkf-fs if not, with the diagonal target. With that target, enkf-ls has a "
-        "shrinkage of 0.03 unless a shrinkage or an estimator is given.",
+        f"One of {', '.join(_FILTERS_FOR_FILES)}; or a stored filter, FILE.json. By default it is "
+        "enkf-ls if there is a radius and enkf-fs if not, with the diagonal target. With that "
+        "target, enkf-ls has a shrinkage of 0.03 unless a shrinkage or an estimator is given.",
         Group.FILTER,
         TEXT,
     )
@@ -185,7 +192,8 @@ class Options(ObservationOptions, GridOptions):
         declared = analysis_settings()
         values = _read_keywords(keywords, declared)
         if "config" in values:
-            values = _over_config(values, config_keywords(values["config"], declared))
+            overridden = {*values, "seed"} if "key" in values else set(values)
+            values |= config_keywords(values["config"], declared, overridden)
         if "seed" in values:
             if "key" in values:
                 raise ValueError("Give a seed or a key, not both.")
@@ -229,12 +237,6 @@ def _read_keywords(
     return values
 
 
-def _over_config(values: dict[str, Any], from_config: dict[str, Any]) -> dict[str, Any]:
-    if "key" in values:
-        from_config.pop("seed", None)
-    return from_config | values
-
-
 def _with_filter_settings(values: dict[str, Any]) -> dict[str, Any]:
     """Move the filter's keywords into `filter`, and leave the fields of `Options`."""
     option_names = declarations(Options)
@@ -258,7 +260,7 @@ def _with_filter_settings(values: dict[str, Any]) -> dict[str, Any]:
     if filter is None:
         radius = math.inf if options.get("cross_validate") else options.get("radius")
         filter = "hybrid" if changes.get("terms") else default_filter(radius)
-    elif not isinstance(filter, FilterSettings):
+    elif isinstance(filter, str | os.PathLike):
         filter = find_filter(os.fspath(filter))
     settings = filter if isinstance(filter, FilterSettings) else FilterSettings(str(filter))
     options["filter"] = settings.changed(**changes)
