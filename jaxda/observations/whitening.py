@@ -36,6 +36,25 @@ class DiagonalWhitener(eqx.Module):
 
 
 @final
+class BlockPrecision(eqx.Module):
+    """R⁻¹ over the observations present, by its diagonal blocks."""
+
+    blocks: Float[Array, "blocks size size"]
+    slots: Int[Array, " m"]  # each observation's place in the flattened, padded blocks
+
+    @property
+    def width(self) -> int:
+        """The size of the largest block."""
+        return self.blocks.shape[-1]
+
+    def between(self, rows: Int[Array, "... a"], columns: Int[Array, "... b"]) -> Array:
+        """R⁻¹[rows, columns], of shape (..., a, b)."""
+        row_block, row = jnp.divmod(self.slots[rows][..., :, None], self.width)
+        column_block, column = jnp.divmod(self.slots[columns][..., None, :], self.width)
+        return jnp.where(row_block == column_block, self.blocks[row_block, row, column], 0)
+
+
+@final
 class BlockWhitener(eqx.Module):
     blocks: Float[Array, "blocks size size"]  # the blocks of W, padded to one size
     correlation_roots: Float[Array, "blocks size size"]
@@ -56,11 +75,8 @@ class BlockWhitener(eqx.Module):
     def standardise(self, rows: Array) -> Array:
         return self._join(jnp.einsum("bij,...bj->...bi", self.correlation_roots, self._split(rows)))
 
-    def precision(self, columns: Int[Array, " c"]) -> Float[Array, "c c"]:
-        """R⁻¹[columns, columns]."""
-        block, row = jnp.divmod(jnp.asarray(block_slots(self.sizes))[columns], max(self.sizes))
-        own = self.blocks[block, :, row]
-        return (own @ own.T) * (block[:, None] == block)
+    def precision(self) -> BlockPrecision:
+        return BlockPrecision(self.blocks.mT @ self.blocks, jnp.asarray(block_slots(self.sizes)))
 
     def off_diagonal_correlation(self, columns: Int[Array, " c"]) -> Float[Array, "c c"]:
         """Among these observations; 0 for an index past the last."""
