@@ -21,6 +21,7 @@ from ._version import __version__
 from .covariance import *
 from .cycle.assimilate import assimilate
 from .cycle.batch import batch
+from .cycle.forecast import Forecast, forecast
 from .cycle.solution import Save, Solution
 from .filters import *
 from .foundation.ensemble import CentredEnsemble
@@ -41,6 +42,7 @@ __all__ = [
     "Cause",
     "CentredEnsemble",
     "FilterSettings",
+    "Forecast",
     "Save",
     "ShermanMorrison",
     "Solution",
@@ -52,6 +54,7 @@ __all__ = [
     "covariance",
     "experiments",
     "filters",
+    "forecast",
     "inflation",
     "localization",
     "models",

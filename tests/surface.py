@@ -71,7 +71,7 @@ def surface():
 # Users receive these, and never build them.
 RETURNED_ONLY = {
     "Analysis", "Calibration", "CentredEnsemble", "Innovation", "ShrunkCovariance", "Solution",
-    "Status", "Tuning", "experiments.Run", "io.DatasetAnalysis",
+    "Forecast", "Status", "Tuning", "experiments.Run", "io.DatasetAnalysis",
 }  # fmt: skip
 # Members that the package shares within itself, and does not document.
 SEAM = "describe", "solve", "sums", "combine", "estimate", "begin", "fit"

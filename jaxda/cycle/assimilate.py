@@ -20,6 +20,7 @@ from ..foundation.status import raise_on_failure
 from ..inflation.base import Memory
 from ..models.augmented import AugmentedModel
 from ..models.calling import Model, needs_key
+from ..models.stepped import require_whole_steps
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, require_observation
 from ..smoothers.base import AbstractWindowMethod
@@ -121,6 +122,7 @@ def assimilate(
     if are_dates(t0):
         memory = _on_new_clock(memory)
     times, t0 = model_times(times, t0, cycles)
+    require_whole_steps(model, times, t0)
     schedule = Schedule(times, t0, jnp.asarray(first_cycle, jnp.int32))
     forcing = as_forcing(forcing, cycles, first_cycle)
     carried = as_carried(carried, len(ensemble))

@@ -135,15 +135,9 @@ def scan_cycles(
     # which recomputes its own steps, is not run a third time.
     @jax.checkpoint
     def forecast_step(members: Members, cycle: Array, start: Array, end: Array) -> Members:
-        model_key = stream(cycle, _MODEL_STREAM)
+        noise = None if options.model_noise is None else options.model_noise.at(cycle)
         row = rows_of(forcing, cycle)
-        forecast, carried = advance_members(model, members, start, end, mesh, model_key, row)
-        if options.model_noise is not None:
-            state = parameters.state_of(model, forecast)
-            noise = options.model_noise.at(cycle)
-            noisy = with_model_noise(state, noise, stream(cycle, _NOISE_STREAM))
-            forecast = forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
-        return Members(forecast, carried)
+        return forecast_cycle(model, members, start, end, row, noise, stream(cycle), mesh)
 
     def analyse(forecast: Array, memory: Memory, cycle: Array) -> tuple[Analysis, Array | None]:
         inputs = Inputs(observations.at(cycle), stream(cycle), memory)
@@ -197,7 +191,7 @@ def scan_cycles(
             (after.ensemble, after.memory, carried),
             (before.ensemble, before.memory, before.carried),
         )
-        record = jax.tree.map(lambda leaf: _blank_unless(status.ok, leaf), record)
+        record = jax.tree.map(lambda leaf: blank_unless(status.ok, leaf), record)
         earlier = record["smoothed_mean"]
         record["smoothed_mean"] = None if earlier is None else earlier[0]
         return (Carry(split_last_axis(ensemble, mesh), memory, status, carried), earlier), record
@@ -211,7 +205,7 @@ def scan_cycles(
     cycles = jnp.arange(len(times), dtype=jnp.int32), jnp.append(t0, times[:-1]), times
     (last, earlier), record = jax.lax.scan(step, (start, no_means), cycles)
     if earlier is not None:
-        newest = _blank_unless(last.status.ok, last.ensemble.mean(0))
+        newest = blank_unless(last.status.ok, last.ensemble.mean(0))
         record["smoothed_mean"] = jnp.vstack([record["smoothed_mean"], earlier[1:], newest])[lag:]
     # A cycle after a failure has no estimate to warn of.
     record["likelihood_converged"] |= jnp.isnan(record["shrinkage"])
@@ -222,6 +216,27 @@ def scan_cycles(
         carried=last.carried,
         **record,
     )
+
+
+def forecast_cycle(
+    model: Model,
+    members: Members,
+    start: Array,
+    end: Array,
+    forcing: PyTree,
+    noise: AbstractNoise | None,
+    key: PRNGKeyArray | None,
+    mesh: Mesh | None,
+) -> Members:
+    """Advance the members and add the model noise, given this cycle's forcing, noise and key."""
+    model_key = None if key is None else jax.random.fold_in(key, _MODEL_STREAM)
+    forecast, carried = advance_members(model, members, start, end, mesh, model_key, forcing)
+    if noise is not None:
+        noise_key = None if key is None else jax.random.fold_in(key, _NOISE_STREAM)
+        state = parameters.state_of(model, forecast)
+        noisy = with_model_noise(state, noise, noise_key)
+        forecast = forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
+    return Members(forecast, carried)
 
 
 def starting_memory(
@@ -244,5 +259,5 @@ def _refreshed(analysis: Array, forecast: Array, observed: Array) -> Array:
     return jnp.where(observed, newest - newest.mean(0) + analysis[:members].mean(0), forecast)
 
 
-def _blank_unless(ok: Array, leaf: PyTree) -> Array:
+def blank_unless(ok: Array, leaf: PyTree) -> Array:
     return jnp.where(ok, leaf, jnp.nan if eqx.is_inexact_array(leaf) else jnp.zeros_like(leaf))

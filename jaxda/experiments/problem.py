@@ -23,6 +23,7 @@ from ..foundation.arrays import (
 )
 from ..foundation.random import normal
 from ..models.calling import Model
+from ..models.stepped import require_whole_steps
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, check_observation
 from ..observations.operators import AbstractOperator
@@ -70,6 +71,7 @@ def twin(
     blank = jnp.zeros((np.size(times), count), start.dtype)
     observations = Observation(blank, operator, noise, locations=locations)
     problem = Problem(ensemble, observations, times, t0=t0, forcing=forcing, carried=carried)
+    require_whole_steps(model, problem.times, as_float(0.0))
     if start_carried is not None:
         start_carried = as_arrays(start_carried, "start_carried")
     one_member = jax.tree.map(lambda leaf: leaf[None], Members(start, start_carried))

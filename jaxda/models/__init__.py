@@ -6,6 +6,7 @@ from .host import HostModel
 from .kuramoto import KuramotoSivashinsky
 from .lorenz import Lorenz63, Lorenz96
 from .qg import QG
+from .stepped import SteppedModel
 from .stepping import AbstractStepper
 
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",
+    "SteppedModel",
 ]

@@ -25,6 +25,7 @@ from ..foundation.devices import Devices
 from ..foundation.status import AssimilationError, raise_on_failure
 from ..localization.prepared import PreparedObservation
 from ..models.calling import Model
+from ..models.stepped import require_whole_steps
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation
 from .leaves import find_leaves, read, write
@@ -118,6 +119,7 @@ def tune(
     require_count("batch", batch, 1)
     model, filter, observations = floats_as_arrays((model, filter, observations))
     times, t0 = model_times(times, t0)
+    require_whole_steps(model, times, t0)
     problem = Problem(
         ensemble, filter.prepare(observations), times, truth, forcing=forcing, carried=carried
     )
