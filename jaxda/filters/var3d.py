@@ -6,14 +6,16 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.points import Background
-from ..covariance.targets import AbstractTarget, factors_of
+from ..covariance.targets import AbstractTarget
 from ..foundation.arrays import as_float
 from ..foundation.ensemble import CentredEnsemble
+from ..localization.geometry import AbstractGeometry
+from ..localization.tapers import AbstractTaper, GaspariCohn
 from ..observations.innovation import Innovation
 from .results import Update
 from .static import AbstractStaticFilter
 from .streaming import Outcome
-from .variational import minimise_cost
+from .variational import StaticCovariance, minimise_cost, require_geometry
 
 _MOST_ITERATIONS = 200
 
@@ -27,10 +29,21 @@ class Var3D(AbstractStaticFilter):
     Attributes:
         target: T, as for `EnOI`.
         scale: a factor on the variance.
+        geometry: where the state is, if the target is or holds a `CorrelationTarget`.
+        taper: the shape of that correlation.
     """
 
     target: AbstractTarget
     scale: Array = eqx.field(default=1.0, converter=as_float)
+    geometry: AbstractGeometry | None = eqx.field(default=None, kw_only=True)
+    taper: AbstractTaper = eqx.field(default=GaspariCohn(), kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_geometry(self._covariance)
+
+    @property
+    def _covariance(self) -> StaticCovariance:
+        return StaticCovariance(self.target, self.scale, self.geometry, self.taper)
 
     def solve(
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
@@ -40,7 +53,6 @@ class Var3D(AbstractStaticFilter):
     def update(
         self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Update:
-        if innovation.observation.operator.linear:
+        if innovation.observation.operator.linear and self.geometry is None:
             return super().update(forecast, innovation, key)
-        covariance = self.scale, factors_of(self.target, forecast)
-        return minimise_cost(forecast, covariance, lambda x: x, innovation, _MOST_ITERATIONS)
+        return minimise_cost(forecast, self._covariance, lambda x: x, innovation, _MOST_ITERATIONS)

@@ -24,15 +24,22 @@ def least_squares(
     residual: Callable[[Vector], Array], start: Vector, iterations: int
 ) -> tuple[Vector, Array]:
     """The minimum, and whether it was reached within so many steps."""
-    # What the residual closes over becomes an argument, for the derivative rule to see.
-    traced = jax.make_jaxpr(residual)(start)
-    program, leaves = traced.jaxpr, [jnp.asarray(leaf) for leaf in traced.consts]
+    explicit, leaves = without_closure(residual, start)
+    minimum, converged = _descend(explicit, jax.lax.stop_gradient(leaves), start, iterations)
+    return _implicitly(explicit, minimum, leaves), converged
+
+
+def without_closure(
+    function: Callable[[Vector], Array], like: Vector
+) -> tuple[Residual, list[Array]]:
+    """The function with what it closes over as an argument, for a derivative rule to see."""
+    traced = jax.make_jaxpr(function)(like)
+    program = traced.jaxpr
 
     def explicit(unknowns: Vector, leaves: Sequence[Array]) -> Array:
         return eval_jaxpr(program, leaves, unknowns)[0]
 
-    minimum, converged = _descend(explicit, jax.lax.stop_gradient(leaves), start, iterations)
-    return _implicitly(explicit, minimum, leaves), converged
+    return explicit, [jnp.asarray(leaf) for leaf in traced.consts]
 
 
 def _cost(residual: Residual, unknowns: Vector, leaves: Sequence[Array]) -> Array:
@@ -59,13 +66,28 @@ def _descend(
             step = _conjugate_gradients(lambda x: x + pull(push(x))[0], -gradient, eps**0.5)
         return step, (point @ point + value @ value) / 2, -gradient @ step
 
+    return gauss_newton(direction, lambda x: _cost(residual, x, leaves), start, iterations)
+
+
+def gauss_newton(
+    direction: Callable[[Array], tuple[Array, Array, Array]],
+    cost_at: Callable[[Array], Array],
+    start: Array,
+    iterations: int,
+) -> tuple[Array, Array]:
+    """Descend with a line search; give the last point, and whether it is the minimum.
+
+    `direction(point)` gives the full step, the cost at the point, and how fast it falls that way.
+    """
+    eps = float(jnp.finfo(start.dtype).eps)
+
     def improve(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         point, count, _ = carry
         step, cost, gain = direction(point)
 
         def too_far(length: Array) -> Array:
             allowed = cost * (1 + 64 * eps) - length * gain / 10
-            return ~(_cost(residual, point + length * step, leaves) <= allowed) & (length > 1e-3)
+            return ~(cost_at(point + length * step) <= allowed) & (length > 1e-3)
 
         length = jax.lax.while_loop(too_far, lambda length: length / 2, jnp.ones_like(cost))
         # No step downhill is left once rounding outweighs the gain.
