@@ -91,6 +91,37 @@ def dual(bench: Bench) -> None:
     )
 
 
+def block_noise(bench: Bench) -> None:
+    """What errors that are correlated in blocks cost the LETKF, in CPU seconds."""
+    side, count = (8, 40) if bench.quick else (48, 2000)
+    filter = da.LETKF(da.Localization(da.Grid((side, side)), 4.0))
+    operator = da.Select(np.arange(count) * side**2 // count)
+    ensemble = jax.random.normal(jax.random.key(0), (20, side**2))
+
+    def cpu_seconds(noise: da.AbstractNoise) -> float:
+        observation = filter.prepare(da.Observation(np.ones(count), operator, noise))
+        durations = []
+        for _ in range(4):
+            began = time.process_time()
+            jax.block_until_ready(filter.analyse(ensemble, observation, likelihood=False))
+            durations.append(time.process_time() - began)
+        return min(durations)
+
+    def compute() -> dict[str, float]:
+        times = {"independent": cpu_seconds(da.DiagonalNoise(std=1.0))}
+        for size in 4, 20:
+            blocks = np.tile((np.eye(size) + 1) / 2, (count // size, 1, 1))
+            times[f"blocks of {size}"] = cpu_seconds(da.BlockNoise(blocks))
+        return times
+
+    times = bench.result("block noise", compute)
+    bench.report(
+        "block_noise",
+        ["errors", "CPU ms", "ratio"],
+        [[name, 1e3 * t, t / times["independent"]] for name, t in times.items()],
+    )
+
+
 def gradient(bench: Bench) -> None:
     def compute(name: str, members: int, window: int) -> dict[str, float]:
         experiment = experiments.named(name)
@@ -241,4 +272,8 @@ def paper_grid(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    main("speed", __doc__, [qg_step, solvers, dual, gradient, growth, largest, paper_grid])
+    main(
+        "speed",
+        __doc__,
+        [qg_step, solvers, dual, block_noise, gradient, growth, largest, paper_grid],
+    )
