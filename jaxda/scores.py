@@ -1,11 +1,38 @@
 """How good an ensemble or its mean is. Leading axes, such as cycles, are kept unless stated."""
 
+from typing import Protocol
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .foundation.arrays import LAYOUT, Values, as_float
+from .foundation.arrays import LAYOUT, Values, as_float, full_precision
 
-__all__ = ["crps", "error_norm", "rank_histogram", "rmse", "spread", "spread_over_error"]
+__all__ = [
+    "crps",
+    "crps_by_field",
+    "error_norm",
+    "rank_histogram",
+    "rmse",
+    "rmse_by_field",
+    "spread",
+    "spread_by_field",
+    "spread_over_error",
+]
+
+
+class Fields(Protocol):
+    """What the scores by field read of a `StateSpace`."""
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each field is in the flat state."""
+        ...
+
+    @property
+    def areas(self) -> np.ndarray:
+        """The relative area that each value stands for, (state,)."""
+        ...
 
 
 def _error(mean: Values, truth: Values) -> Array:
@@ -42,15 +69,66 @@ def spread_over_error(ensemble: Values, truth: Values) -> Float[Array, "..."]:
     return (1 + 1 / ensemble.shape[-2]) ** 0.5 * spread(ensemble) / rmse(ensemble.mean(-2), truth)
 
 
-def crps(ensemble: Values, truth: Values) -> Float[Array, "..."]:
+def crps(ensemble: Values, truth: Values, *, fair: bool = False) -> Float[Array, "..."]:
     """The continuous ranked probability score E|X − truth| − ½E|X − X′|, averaged over the state.
 
-    `ensemble` is (..., members, state) and `truth` is (..., state).
+    Args:
+        ensemble: (..., members, state).
+        truth: (..., state).
+        fair: take X and X′ from different members (Ferro 2014). The expected score then does not
+            depend on their number, so ensembles of different sizes can be compared.
     """
+    return _crps_at_points(ensemble, truth, fair).mean(-1)
+
+
+def _crps_at_points(ensemble: Values, truth: Values, fair: bool) -> Float[Array, "... state"]:
     errors = jnp.sort(_member_errors(ensemble, truth), -2)
     members = errors.shape[-2]
-    ranks = (2 * jnp.arange(members, dtype=errors.dtype)[:, None] + 1 - members) / members
-    return (abs(errors) - ranks * errors).mean((-2, -1))
+    partners = members - 1 if fair else members
+    if partners < 1:
+        raise ValueError(f"The fair CRPS needs at least 2 members; {LAYOUT}.")
+    ranks = (2 * jnp.arange(members, dtype=errors.dtype)[:, None] + 1 - members) / partners
+    return (abs(errors) - ranks * errors).mean(-2)
+
+
+def rmse_by_field(mean: Values, truth: Values, space: Fields) -> dict[str, Float[Array, "..."]]:
+    """`rmse` for each field of a `StateSpace`, weighted by area. Every level counts alike."""
+    mean_squares = _area_means(_error(mean, truth) ** 2, space)
+    return {name: _root(square) for name, square in mean_squares.items()}
+
+
+def spread_by_field(ensemble: Values, space: Fields) -> dict[str, Float[Array, "..."]]:
+    """`spread` for each field of a `StateSpace`, weighted by area."""
+    variances = _area_means(as_float(ensemble).var(-2, ddof=1), space)
+    return {name: _root(variance) for name, variance in variances.items()}
+
+
+def crps_by_field(
+    ensemble: Values, truth: Values, space: Fields, *, fair: bool = False
+) -> dict[str, Float[Array, "..."]]:
+    """`crps` for each field of a `StateSpace`, weighted by area."""
+    return _area_means(_crps_at_points(ensemble, truth, fair), space)
+
+
+@full_precision
+def _area_means(values: Float[Array, "... state"], space: Fields) -> dict[str, Array]:
+    areas = space.areas
+    if values.shape[-1] != len(areas):
+        raise ValueError(
+            f"The fields have {len(areas)} values, but the scored states have {values.shape[-1]}; "
+            f"{LAYOUT}."
+        )
+    means = {}
+    for name, span in space.spans.items():
+        weights = jnp.asarray(areas[span] / areas[span].max(initial=0), values.dtype)
+        means[name] = values[..., span] @ weights / weights.sum()
+    return means
+
+
+def _root(square: Array) -> Array:
+    """√square, whose derivative at 0 is 0. Unlike `safe_sqrt`, it keeps the NaN of a failed run."""
+    is_zero = square == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square)))
 
 
 def rank_histogram(ensemble: Values, truth: Values) -> Int[Array, " members+1"]:

@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,3 +37,40 @@ def test_a_reliable_ensemble_scores_as_one():
     assert_close(scores.spread_over_error(ensemble, truth), [1, 1], 0.02)
     bars = plots.rank_histogram(scores.rank_histogram(ensemble, truth)).axes[0].patches
     assert_close([bar.get_height() for bar in bars], [0.2] * 5, 0.01)
+
+
+def test_the_fair_crps_does_not_depend_on_the_number_of_members():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=40_000)
+    for members in 2, 20:
+        ensemble = rng.normal(size=(members, truth.size))
+        # The expected score of a standard normal forecast for a standard normal truth.
+        assert float(scores.crps(ensemble, truth, fair=True)) == pytest.approx(
+            np.pi**-0.5, abs=0.01
+        )
+    with pytest.raises(ValueError, match="at least 2 members"):
+        scores.crps(truth[None], truth, fair=True)
+
+
+def test_scores_by_field_are_weighted_by_area():
+    areas = np.array([1.0, 3.0, 2.0, 2.0, 4.0])
+    space = types.SimpleNamespace(spans={"ps": slice(0, 2), "u": slice(2, 5)}, areas=areas)
+    rng = np.random.default_rng(0)
+    ensemble = rng.normal(size=(3, 4, 5))
+    truth = rng.normal(size=(3, 5))
+    pairs = abs(ensemble[:, :, None] - ensemble[:, None]).sum((1, 2)) / (4 * 3)
+    fair = abs(ensemble - truth[:, None]).mean(1) - pairs / 2
+    for name, span in space.spans.items():
+
+        def area_mean(values, span=span):
+            return np.average(values[:, span], 1, areas[span])
+
+        assert_close(
+            scores.rmse_by_field(ensemble.mean(1), truth, space)[name],
+            area_mean((ensemble.mean(1) - truth) ** 2) ** 0.5,
+        )
+        assert_close(
+            scores.spread_by_field(ensemble, space)[name], area_mean(ensemble.var(1, ddof=1)) ** 0.5
+        )
+        assert_close(scores.crps_by_field(ensemble, truth, space, fair=True)[name], area_mean(fair))
+    assert np.isnan(scores.rmse_by_field(truth * np.nan, truth, space)["u"]).all()
