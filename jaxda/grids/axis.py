@@ -11,82 +11,106 @@ from .catalog import Catalog
 from .stencils import Stencil, axis_stencil
 
 _ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon"}
+# Longitudes that agree to this many decimals are one meridian, even if stored as float32.
+_MERIDIAN_DECIMALS = 4
 
 
 def column_key(name: object) -> str:
-    """A column's name without case, a unit in brackets, or the long form of lat and lon."""
+    """Normalise a column's name: lower case, no unit in brackets, and "lat" for "latitude"."""
     key = re.sub(r"\s*[(\[].*[)\]]$", "", str(name).strip().lstrip("# ")).casefold()
     key = re.sub(r"[\s-]+", "_", key)
     return _ALIASES.get(key, key)
 
 
 def numbers(rows: pd.DataFrame, key: str) -> np.ndarray:
-    """A column, or NaN if there is none."""
+    """Read a column as floats, with NaN for a cell that is no number or a column that is absent."""
     if key not in rows:
         return np.full(len(rows), np.nan)
     return np.array(pd.to_numeric(rows[key], errors="coerce"), float)
 
 
 def in_units(rows: pd.DataFrame, key: str, target: str, bare: float = 1.0) -> np.ndarray:
-    """A column in the target's units. Entries that state none are multiplied by `bare`."""
+    """Read a column in the target's units. Entries that state none are multiplied by `bare`."""
     if f"{key}_units" not in rows:
         return numbers(rows, key) * bare
-    codes, stated = pd.factorize(rows[f"{key}_units"])
-    factors = [units.scale(str(own), target) if units.spelled(own) else bare for own in stated]
-    if None in factors:
-        raise ValueError(
-            f"The {key} is in {stated[factors.index(None)]}, which is not like {target}."
-        )
+    codes, stated_units = pd.factorize(rows[f"{key}_units"])
+    factors = []
+    for stated in stated_units:
+        factor = units.scale(str(stated), target) if units.spelled(stated) else bare
+        if factor is None:
+            raise ValueError(f"The {key} is in {stated}, which is not like {target}.")
+        factors.append(factor)
+    # An empty cell has the code −1, and so takes the last factor.
     return numbers(rows, key) * np.array([*factors, bare])[codes]
 
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
+    """One dimension of a field, with its coordinate.
+
+    Attributes:
+        dim: the dimension's name.
+        values: the coordinate, or indices from 0 if the file has none.
+        named: whether the file has a coordinate.
+        units: the coordinate's units, as the file spells them.
+        period: the length after which the axis repeats, such as 360 for a longitude.
+        exact: whether the values are labels, such as station numbers, which are not interpolated.
+    """
+
     dim: str
-    values: np.ndarray  # the coordinate, or indices from 0 if there is none
+    values: np.ndarray
     named: bool = True
     units: str = ""
     period: float | None = None
-    exact: bool = False  # identifiers, with nothing between them
+    exact: bool = False
 
     @classmethod
     def of(cls, catalog: Catalog, dim: str) -> "Axis":
+        """Read the axis of one of the member's dimensions."""
         if catalog.coordinate(dim) is None:
             return cls(dim, np.arange(catalog.member.sizes[dim]), named=False)
-        exact = catalog.text(dim, "cf_role") or re.fullmatch(r"(.*_)?id|station.*", dim.lower())
-        values = np.atleast_1d(catalog.values(dim))
-        return cls(dim, values, True, catalog.text(dim, "units"), exact=bool(exact))
+        has_label_role = bool(catalog.text(dim, "cf_role"))
+        has_label_name = bool(re.fullmatch(r"(.*_)?id|station.*", dim.lower()))
+        return cls(
+            dim,
+            np.atleast_1d(catalog.values(dim)),
+            units=catalog.text(dim, "units"),
+            exact=has_label_role or has_label_name,
+        )
 
     def given(self, rows: pd.DataFrame) -> np.ndarray:
-        """The column of this dimension's name, in the coordinate's units."""
+        """Read the column that has this dimension's name, in the coordinate's units."""
         key = column_key(self.dim)
-        is_length = f"{key}_units" in rows and any(units.scale(self.units, u) for u in ("m", "Pa"))
-        return in_units(rows, key, self.units) if is_length else numbers(rows, key)
+        if f"{key}_units" in rows and any(units.scale(self.units, base) for base in ("m", "Pa")):
+            return in_units(rows, key, self.units)
+        return numbers(rows, key)
 
     def stencil(self, positions: np.ndarray) -> Stencil:
-        folded = (
-            self.values
-            if self.period is None
-            else np.round(self.values.astype(float), 4) % self.period
-        )
-        # Of a meridian that is stored twice, one copy is read.
-        kept = (
-            np.arange(len(folded))
-            if self.period is None
-            else np.unique(folded, return_index=True)[1]
-        )
+        """Find the two points on either side of each position, and their linear weights."""
+        distinct = self._distinct_points()
         try:
-            found = axis_stencil(self.values[kept], positions, self.period)
+            stencil = axis_stencil(self.values[distinct], positions, self.period)
         except ValueError:
             raise ValueError(
                 f"The coordinates along {self.dim} must be finite and distinct."
             ) from None
-        inside = found.inside & (np.isin(positions, self.values) if self.exact else True)
-        return Stencil(kept[found.indices], found.weights, inside)
+        inside = stencil.inside
+        if self.exact:
+            inside = inside & np.isin(positions, self.values)
+        return Stencil(distinct[stencil.indices], stencil.weights, inside)
+
+    def _distinct_points(self) -> np.ndarray:
+        """Index the points to interpolate among: one copy of a meridian that is stored twice."""
+        if self.period is None:
+            return np.arange(len(self.values))
+        folded = np.round(self.values.astype(float), _MERIDIAN_DECIMALS) % self.period
+        _, first_copies = np.unique(folded, return_index=True)
+        return first_copies
 
 
 def product(axes: list[Axis], positions: list[np.ndarray], count: int) -> Stencil:
+    """Interpolate `count` observations along several axes at once; the last varies fastest."""
     stencil = Stencil(np.zeros((count, 1), int), np.ones((count, 1)), np.ones(count, bool))
-    for axis, own in zip(axes, positions, strict=True):
-        stencil = stencil.times(axis.stencil(own), len(axis.values))
+    for axis, axis_positions in zip(axes, positions, strict=True):
+        stencil = stencil.times(axis.stencil(axis_positions), len(axis.values))
     return stencil

@@ -1,7 +1,8 @@
-"""Working out each field's plane."""
+"""Finding the horizontal grid of each field, from its coordinates or its map projection."""
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from .curvilinear import Curvilinear
 from .mesh import Mesh
 from .plane import Plane, Rectilinear
 from .positions import (
-    KINDS,
+    LARGEST_LATITUDE,
+    Evidence,
     dims_in,
     evidence,
     find_position,
@@ -22,51 +24,100 @@ from .positions import (
 )
 from .sphere import degrees, unit_vectors
 
-_MAPPED = (
-    ("grid_longitude", "projection_x_coordinate"),
-    ("grid_latitude", "projection_y_coordinate"),
-)
+_FULL_TURN = 360  # degrees
+
+
+class _MapAxis(NamedTuple):
+    """The signs by which the x or the y axis of a rotated or projected grid is known."""
+
+    standard_names: tuple[str, ...]
+    axis_attribute: str
+    names: tuple[str, ...]
+
+    def describes(self, catalog: Catalog, dim: str) -> bool:
+        if not catalog.coordinate(dim):
+            return False
+        return (
+            catalog.text(dim, "standard_name") in self.standard_names
+            or catalog.text(dim, "axis") == self.axis_attribute
+            or dim.lower() in self.names
+        )
+
+
+_MAP_X = _MapAxis(("grid_longitude", "projection_x_coordinate"), "X", ("x", "rlon", "lon"))
+_MAP_Y = _MapAxis(("grid_latitude", "projection_y_coordinate"), "Y", ("y", "rlat", "lat"))
+
+
+class _HalfStep(NamedTuple):
+    """A move from the tracer points to a field's own, along one axis of its plane."""
+
+    axis: int
+    size: int
+    forward: bool
 
 
 class Planes:
-    """Fields at the same positions share one `Plane`."""
+    """Finds each field's `Plane`. Fields at the same positions share one."""
 
     def __init__(self, catalog: Catalog) -> None:
-        self._catalog, self._made = catalog, {}
+        self._catalog = catalog
+        self._planes: dict[object, Plane] = {}
 
     @functools.cached_property
     def _candidates(self) -> list[str]:
+        """Every variable that may be a latitude or a longitude."""
         return [name for name in self._catalog.homes if is_position(self._catalog, name)]
 
     def on_earth(self, field: str) -> Plane | None:
+        """Find the plane of a field that has latitudes and longitudes; None if it has not."""
         catalog = self._catalog
-        sizes = {d: n for d, n in catalog[field].sizes.items() if d not in catalog.fixed}
-        shifts = stagger.parse(catalog.text(field, "stagger"))
-        in_place = any(dim == own.centre for dim, own in shifts.items())
+        sizes = {
+            dim: size for dim, size in catalog[field].sizes.items() if dim not in catalog.fixed
+        }
+        staggers = stagger.parse(catalog.text(field, "stagger"))
         if mapped := self._mapped(field, sizes):
             return mapped
-        if (catalog.text(field, "latitude") or not in_place) and (
-            names := self._find(field, sizes)
-        ):
-            return self._plane(field, names, sizes, {})
-        known = {d: n for name in self._candidates for d, n in catalog[name].sizes.items()}
-        known |= catalog.member.sizes
-        centres = {shifts[d].centre if d in shifts else d: n for d, n in sizes.items()}
-        centres = {d: known.get(d, n) for d, n in centres.items()}
-        names = self._find(field, centres) if shifts else None
-        return names and self._plane(field, names, centres, shifts)
+        # A staggered field on the tracers' own dimensions would mistake their positions for its.
+        on_tracer_dims = any(dim == shift.centre for dim, shift in staggers.items())
+        if catalog.text(field, "latitude") or not on_tracer_dims:
+            names = self._position_names(field, sizes)
+            if names:
+                return self._plane(field, names, sizes, {})
+        if not staggers:
+            return None
+        tracer_sizes = self._tracer_sizes(sizes, staggers)
+        names = self._position_names(field, tracer_sizes)
+        if not names:
+            return None
+        return self._plane(field, names, tracer_sizes, staggers)
 
     def plain(self, dims: list[str]) -> Plane:
-        if (key := frozenset(dims)) not in self._made:
+        """Make the plane of a field that is not on the Earth, from these dimensions' own axes."""
+        key = frozenset(dims)
+        if key not in self._planes:
             axes = [Axis.of(self._catalog, dim) for dim in dims]
-            named = all(axis.named for axis in axes)
-            self._made[key] = Plane(
-                axes, "own axes" if dims else "one column", "coordinates" if named else "indices"
-            )
-        return self._made[key]
+            kind = "own axes" if dims else "one column"
+            origin = "coordinates" if all(axis.named for axis in axes) else "indices"
+            self._planes[key] = Plane(axes, kind, origin)
+        return self._planes[key]
 
-    def _find(self, field: str, sizes: dict[str, int]) -> tuple[str, str] | None:
-        lat, lon = (find_position(self._catalog, field, k, sizes, self._candidates) for k in KINDS)
+    def _tracer_sizes(
+        self, sizes: dict[str, int], staggers: dict[str, stagger.Stagger]
+    ) -> dict[str, int]:
+        """Replace each staggered dimension by that of the tracer points, with its length."""
+        known_sizes = {}
+        for name in self._candidates:
+            known_sizes |= self._catalog[name].sizes
+        known_sizes |= self._catalog.member.sizes
+        tracer_sizes = {}
+        for dim, size in sizes.items():
+            tracer_dim = staggers[dim].centre if dim in staggers else dim
+            tracer_sizes[tracer_dim] = known_sizes.get(tracer_dim, size)
+        return tracer_sizes
+
+    def _position_names(self, field: str, sizes: dict[str, int]) -> tuple[str, str] | None:
+        lat = find_position(self._catalog, field, "latitude", sizes, self._candidates)
+        lon = find_position(self._catalog, field, "longitude", sizes, self._candidates)
         return (lat, lon) if lat and lon else None
 
     def _plane(
@@ -74,153 +125,182 @@ class Planes:
         field: str,
         names: tuple[str, str],
         sizes: dict[str, int],
-        shifts: dict[str, stagger.Stagger],
+        staggers: dict[str, stagger.Stagger],
     ) -> Plane:
-        catalog = self._catalog
-        own: list[tuple[str, ...]] = [dims_in(catalog, name, sizes) or () for name in names]
-        key = names, *own, tuple(shifts.items())
-        if key in self._made:
-            return self._made[key]
-        centres = [dim for dim in sizes if dim in own[0] + own[1]]
-        renamed = {shift.centre: dim for dim, shift in shifts.items()}
-        axes = [Axis.of(catalog, renamed.get(dim, dim)) for dim in centres]
-        lat, lon = (in_degrees(catalog, name) for name in names)
-        if not (abs(lat) <= 90.001).any() or (
-            len(own[0]) == 1 < len(centres) and (abs(lat) > 90.001).any()
-        ):
-            raise ValueError(
-                f"{names[0]} passes ±90, so it is no latitude in degrees; state its units, as in "
-                f"--attribute {names[0]}:units=km."
-            )
-        by_name = evidence(catalog, names[0], "latitude") < 2 and not catalog.text(
-            field, "latitude"
-        )
-        how = "by name" if by_name else catalog.origin(names[0], "units", "standard_name")
-        origin = f"{', '.join(names)} ({how})" + (", half a cell over" if shifts else "")
-        moves = [
-            (i, len(a.values), bool(shifts[a.dim].forward))
-            for i, a in enumerate(axes)
-            if a.dim in shifts and shifts[a.dim].forward is not None
-        ]
+        """Build a plane from the variables of latitude and longitude in `names`.
 
-        if len(centres) == 2 and len(own[0]) == len(own[1]) == 1:
-            plane = _regular(axes, lat, lon, centres[0] == own[1][0], moves, origin)
-        elif len(centres) == 1:
+        With `staggers`, those give the tracer points, and the field lies half a cell from them.
+        """
+        catalog = self._catalog
+        lat_name, lon_name = names
+        lat_dims = dims_in(catalog, lat_name, sizes) or ()
+        lon_dims = dims_in(catalog, lon_name, sizes) or ()
+        key = names, lat_dims, lon_dims, tuple(staggers.items())
+        if key in self._planes:
+            return self._planes[key]
+
+        dims = [dim for dim in sizes if dim in lat_dims + lon_dims]
+        field_dims = {shift.centre: dim for dim, shift in staggers.items()}
+        axes = [Axis.of(catalog, field_dims.get(dim, dim)) for dim in dims]
+        lat = in_degrees(catalog, lat_name)
+        lon = in_degrees(catalog, lon_name)
+        _require_degrees(lat_name, lat, is_an_axis=len(lat_dims) == 1 and len(dims) > 1)
+        origin = f"{lat_name}, {lon_name} ({_how_known(catalog, field, lat_name)})"
+        if staggers:
+            origin += ", half a cell over"
+        half_steps = _half_steps(axes, staggers)
+
+        if len(dims) == 2 and len(lat_dims) == len(lon_dims) == 1:
+            plane = _regular(axes, lat, lon, dims[0] == lon_dims[0], half_steps, origin)
+        elif len(dims) == 1:
             lat, lon = without_stand_ins(lat, lon)
             triangles = corner_table(catalog, catalog.text(field, "triangles"), len(lat))
             kind = "unstructured" if triangles is None else "triangles"
             plane = Plane(axes, kind, origin, (lat, lon), Mesh(lat, lon, triangles))
-        elif len(centres) == 2:
-            lat, lon = _on_every_point((lat, lon), own, centres)
-            for move in moves:
-                lat, lon = degrees(stagger.halfway(unit_vectors(lat, lon), *move))
-            plane = Plane(axes, "curvilinear", origin, (lat, lon), Curvilinear(lat, lon))
         else:
-            # Faces of a cube, or blocks, are searched as scattered points.
-            lat, lon = _on_every_point((lat, lon), own, centres)
-            plane = Plane(axes, "faces", origin, (lat, lon), Mesh(lat.ravel(), lon.ravel()))
-        self._made[key] = plane
+            lat, lon = np.broadcast_arrays(_onto(dims, lat, lat_dims), _onto(dims, lon, lon_dims))
+            lat, lon = without_stand_ins(lat, lon)
+            if len(dims) == 2:
+                for step in half_steps:
+                    lat, lon = degrees(stagger.halfway(unit_vectors(lat, lon), *step))
+                plane = Plane(axes, "curvilinear", origin, (lat, lon), Curvilinear(lat, lon))
+            else:
+                # Faces of a cube, or blocks, are searched as scattered points.
+                plane = Plane(axes, "faces", origin, (lat, lon), Mesh(lat.ravel(), lon.ravel()))
+        self._planes[key] = plane
         return plane
 
     def _mapped(self, field: str, sizes: dict[str, int]) -> Plane | None:
-        """A rotated or projected grid that has no true positions beside it."""
+        """Find the plane of a rotated or projected grid that has no true positions beside it."""
         catalog = self._catalog
         mapping = catalog.text(field, "grid_mapping").partition(":")[0]
         kind = catalog.text(mapping, "grid_mapping_name") if mapping in catalog else ""
         if kind in ("", "latitude_longitude"):
             return None
-        if (names := self._find(field, sizes)) and len(catalog.axes(names[0])) > 1:
+        names = self._position_names(field, sizes)
+        if names and len(catalog.axes(names[0])) > 1:
             return None
-        found = [
-            [
-                dim
-                for dim in filter(catalog.coordinate, sizes)
-                if catalog.text(dim, "standard_name") in standard
-                or catalog.text(dim, "axis") == axis
-                or dim.lower() in plain
-            ]
-            for standard, axis, plain in zip(
-                _MAPPED, "XY", (("x", "rlon", "lon"), ("y", "rlat", "lat")), strict=True
-            )
-        ]
-        if [len(dims) for dims in found] != [1, 1]:
+        x_dims = [dim for dim in sizes if _MAP_X.describes(catalog, dim)]
+        y_dims = [dim for dim in sizes if _MAP_Y.describes(catalog, dim)]
+        if len(x_dims) != 1 or len(y_dims) != 1:
             raise ValueError(f"{field} is on a {kind} map, but its x and y axes are not marked.")
-        (x,), (y,) = found
-        if (key := (mapping, x, y)) not in self._made:
-            self._made[key] = _projected(catalog, mapping, [d for d in sizes if d in (x, y)], x)
-        return self._made[key]
+        key = mapping, *x_dims, *y_dims
+        if key not in self._planes:
+            dims = [dim for dim in sizes if dim in x_dims + y_dims]
+            self._planes[key] = _projected(catalog, mapping, dims, x_dims[0])
+        return self._planes[key]
 
 
-def _on_every_point(
-    positions: tuple[np.ndarray, np.ndarray], dims: list[tuple[str, ...]], onto: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    each = (_spread(x, own, onto) for x, own in zip(positions, dims, strict=True))
-    return without_stand_ins(*np.broadcast_arrays(*each))
+def _require_degrees(name: str, lat: np.ndarray, is_an_axis: bool) -> None:
+    """Refuse a latitude past the poles. One for each point may hold some fill values."""
+    none_possible = not (abs(lat) <= LARGEST_LATITUDE).any()
+    if none_possible or (is_an_axis and (abs(lat) > LARGEST_LATITUDE).any()):
+        raise ValueError(
+            f"{name} passes ±90, so it is no latitude in degrees; state its units, as in "
+            f"--attribute {name}:units=km."
+        )
 
 
-def _spread(values: np.ndarray, dims: tuple[str, ...], onto: list[str]) -> np.ndarray:
-    ordered = values.transpose([dims.index(dim) for dim in onto if dim in dims])
-    return ordered[tuple(slice(None) if dim in dims else None for dim in onto)]
+def _how_known(catalog: Catalog, field: str, lat_name: str) -> str:
+    """Say what shows that a variable is the field's latitude, for `jaxda inspect`."""
+    has_attributes = evidence(catalog, lat_name, "latitude") is Evidence.ATTRIBUTES
+    if has_attributes or catalog.text(field, "latitude"):
+        return catalog.origin(lat_name, "units", "standard_name")
+    return "by name"
+
+
+def _half_steps(axes: list[Axis], staggers: dict[str, stagger.Stagger]) -> list[_HalfStep]:
+    steps = []
+    for number, axis in enumerate(axes):
+        shift = staggers.get(axis.dim)
+        if shift is not None and shift.forward is not None:
+            steps.append(_HalfStep(number, len(axis.values), shift.forward))
+    return steps
+
+
+def _onto(all_dims: list[str], values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
+    """Arrange an array along `all_dims`, with length 1 along those that are not in its `dims`."""
+    ordered = values.transpose([dims.index(dim) for dim in all_dims if dim in dims])
+    return ordered[tuple(slice(None) if dim in dims else None for dim in all_dims)]
 
 
 def _regular(
-    axes: list[Axis], lat: np.ndarray, lon: np.ndarray, east_first: bool, moves: list, origin: str
+    file_axes: list[Axis],
+    lat: np.ndarray,
+    lon: np.ndarray,
+    east_first: bool,
+    half_steps: list[_HalfStep],
+    origin: str,
 ) -> Plane:
-    values = [lon, lat] if east_first else [lat, lon]
-    for axis, size, forward in moves:
-        values[axis] = stagger.halfway(np.unwrap(values[axis], period=360), 0, size, forward)
-    periods = (360, None) if east_first else (None, 360)
-    true = [Axis(a.dim, v, period=p) for a, v, p in zip(axes, values, periods, strict=True)]
-    axes = [
-        dataclasses.replace(a, period=t.period) if np.array_equal(a.values, t.values) else a
-        for a, t in zip(axes, true, strict=True)
-    ]
-    first, second = np.broadcast_arrays(values[0][:, None], values[1])
+    """Build a plane that has one axis of latitudes and one of longitudes."""
+    coordinates = [lon, lat] if east_first else [lat, lon]
+    periods = (_FULL_TURN, None) if east_first else (None, _FULL_TURN)
+    for step in half_steps:
+        unwrapped = np.unwrap(coordinates[step.axis], period=_FULL_TURN)
+        coordinates[step.axis] = stagger.halfway(unwrapped, 0, step.size, step.forward)
+    axes = []
+    axes_in_degrees = []
+    for axis, values, period in zip(file_axes, coordinates, periods, strict=True):
+        axes_in_degrees.append(Axis(axis.dim, values, period=period))
+        # The file's axis goes round only if it is the longitude itself, and not a count of points.
+        if np.array_equal(axis.values, values):
+            axis = dataclasses.replace(axis, period=period)
+        axes.append(axis)
+    first, second = np.broadcast_arrays(coordinates[0][:, None], coordinates[1])
     positions = (second, first) if east_first else (first, second)
-    return Plane(axes, "regular", origin, positions, Rectilinear(true, east_first))
+    return Plane(axes, "regular", origin, positions, Rectilinear(axes_in_degrees, east_first))
 
 
-def _projected(catalog: Catalog, mapping: str, dims: list[str], east: str) -> Plane:
+def _projected(catalog: Catalog, mapping: str, dims: list[str], x_dim: str) -> Plane:
+    """Build a plane from CF's description of a map projection or of a rotated pole."""
     import pyproj
     from pyproj.exceptions import ProjError
 
-    kind, attrs = catalog.text(mapping, "grid_mapping_name"), catalog[mapping].attrs
     try:
-        crs = pyproj.CRS.from_cf(dict(attrs))
-        true = crs.source_crs if crs.is_geographic else crs.geodetic_crs
-        project = pyproj.Transformer.from_crs(true, crs, always_xy=True)
+        crs = pyproj.CRS.from_cf(dict(catalog[mapping].attrs))
+        earth = crs.source_crs if crs.is_geographic else crs.geodetic_crs
+        projection = pyproj.Transformer.from_crs(earth, crs, always_xy=True)
     except (ProjError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"The map {mapping} cannot be built from its attributes ({error})."
         ) from None
-    own, axes = [Axis.of(catalog, dim) for dim in dims], []
-    for axis in own:
+    file_axes = [Axis.of(catalog, dim) for dim in dims]
+    map_axes = []
+    for axis in file_axes:
         if crs.is_geographic:
-            axes.append(Axis(axis.dim, axis.values, period=360 if axis.dim == east else None))
-        elif factor := units.scale(axis.units, "m"):
-            axes.append(
-                Axis(axis.dim, axis.values * (factor / crs.axis_info[0].unit_conversion_factor))
-            )
+            period = _FULL_TURN if axis.dim == x_dim else None
+            map_axes.append(Axis(axis.dim, axis.values, period=period))
+        elif to_metres := units.scale(axis.units, "m"):
+            to_map_units = to_metres / crs.axis_info[0].unit_conversion_factor
+            map_axes.append(Axis(axis.dim, axis.values * to_map_units))
         else:
             raise ValueError(
                 f"State the units of {axis.dim}, as in --attribute {axis.dim}:units=m."
             )
-    grid = np.meshgrid(*(axis.values.astype(float) for axis in axes), indexing="ij")
-    x, y = grid if dims[0] == east else grid[::-1]
-    lon, lat = project.transform(x, y, direction="INVERSE")
-    find = Rectilinear(axes, dims[0] == east, project.transform)
-    return Plane(own, kind.replace("_", " "), f"{mapping} (CF)", without_stand_ins(lat, lon), find)
+    x_first = dims[0] == x_dim
+    grid = np.meshgrid(*(axis.values.astype(float) for axis in map_axes), indexing="ij")
+    x, y = grid if x_first else grid[::-1]
+    lon, lat = projection.transform(x, y, direction="INVERSE")
+    return Plane(
+        file_axes,
+        catalog.text(mapping, "grid_mapping_name").replace("_", " "),
+        f"{mapping} (CF)",
+        without_stand_ins(lat, lon),
+        Rectilinear(map_axes, x_first, projection.transform),
+    )
 
 
 def index_table(catalog: Catalog, name: str) -> np.ndarray:
-    """A table of connections as (rows, few) indices from 0, with −1 for none."""
-    table = np.nan_to_num(catalog.values(name), nan=-9).astype(int)
-    table = table.T if table.shape[0] < table.shape[1] else table
+    """Read a mesh's connections: a row for each element, of indices from 0, with −1 for none."""
+    table = np.nan_to_num(catalog.values(name), nan=-1).astype(int)
+    # A mesh has more elements than an element has connections.
+    if table.shape[0] < table.shape[1]:
+        table = table.T
     return (table - int(catalog.get(name, "start_index") or 0)).clip(-1)
 
 
 def corner_table(catalog: Catalog, name: str, nodes: int) -> np.ndarray | None:
-    """Triangles, from polygons cut into fans."""
+    """Read a mesh's polygons, and cut each into a fan of triangles; None if there are none."""
     if name not in catalog:
         return None
     table = index_table(catalog, name)

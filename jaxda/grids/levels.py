@@ -14,126 +14,224 @@ from .vertical import Vertical
 
 MEASURES = "depth", "height", "pressure"
 
+_PASCALS_PER_DECIBAR = 1e4
+# For a sea pressure with no position. Gravity there is within 0.3% of that anywhere else.
+_MIDDLE_LATITUDE = 45
+# The outermost level counts as the cell at the surface if it is no farther from it than this many
+# level spacings, or, if it is the only level, this many metres.
+_SURFACE_CELL_IN_SPACINGS = 2
+_SURFACE_CELL_IN_METRES = 10
+# A single level within this many metres of the surface stands for all that is so near to it.
+_SURFACE_SKIN_IN_METRES = 1
+# A row's `level` may be the one nearest to its depth, and so a little over half a level from it.
+_MOST_LEVELS_APART = 0.6
+# A value at a column's very end must not be lost to float32's rounding.
+_RELATIVE_SLACK = 1e-6
+
 
 class Placed(NamedTuple):
-    stencil: Stencil  # among the levels, for rows that need no member's column
-    measure: np.ndarray  # for the others, an index into `MEASURES`; else −1
-    value: np.ndarray  # in m or Pa
+    """Where each row of a table lies among a field's levels.
+
+    Attributes:
+        stencil: the levels and their weights, for the rows that a fixed axis can place.
+        measure: for a row that must be placed in each member's own column, an index into
+            `MEASURES`; −1 for the others.
+        value: such a row's depth or height in m, or its pressure in Pa; NaN for the others.
+        reasons: why a row has no place, or "".
+    """
+
+    stencil: Stencil
+    measure: np.ndarray
+    value: np.ndarray
     reasons: np.ndarray
 
 
 def sea_depth(decibars: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """UNESCO's 1983 formula for a standard ocean."""
-    x, p = np.sin(np.radians(latitude)) ** 2, decibars
-    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * p
+    """Convert sea pressure to depth in m, by UNESCO's 1983 formula for a standard ocean."""
+    sine_squared = np.sin(np.radians(latitude)) ** 2
+    p = decibars
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * sine_squared) * sine_squared) + 1.092e-6 * p
     return (((-1.82e-15 * p + 2.279e-10) * p - 2.2512e-5) * p + 9.72659) * p / gravity
 
 
 def place(vertical: Vertical, rows: pd.DataFrame, field: str) -> Placed:
-    axis, count = vertical.axis, len(rows)
-    key = column_key(axis.dim)
-    level = numbers(rows, "level")
-    if key not in MEASURES or (
-        key != vertical.measure
-        and not vertical.varying
-        and f"{key}_units" not in rows
-        and axis.named
-    ):
-        level = np.where(np.isnan(own := axis.given(rows)), level, own)
-    stencil, has_level = axis.stencil(level), ~np.isnan(level)
-    given = {name: ~np.isnan(numbers(rows, name)) for name in MEASURES}
-    measure, value, done = np.full(count, -1), np.full(count, np.nan), np.zeros(count, bool)
+    """Place each row by its depth, height or pressure, or else by the file's own coordinate."""
+    axis_column = column_key(vertical.axis.dim)
+    level = _file_levels(vertical, rows)
+    has_level = ~np.isnan(level)
+    stencil = vertical.axis.stencil(level)
+
+    has_measure = {name: ~np.isnan(numbers(rows, name)) for name in MEASURES}
+    measure = np.full(len(rows), -1)
+    value = np.full(len(rows), np.nan)
+    measured = np.zeros(len(rows), bool)
+    # A row that has several measures is placed by the grid's own, if it has that one.
     for name in sorted(MEASURES, key=lambda name: name != vertical.measure):
-        if not (wanted := given[name] & ~done).any() or (
-            name == key and (has_level >= wanted).all() and "level" not in rows
-        ):
+        pending = has_measure[name] & ~measured
+        if not pending.any():
             continue
-        as_name, values = _true_values(vertical, rows, name)
-        if vertical.by(*_alike(as_name)):
-            measure[wanted], value[wanted] = MEASURES.index(as_name), values[wanted]
-        elif vertical.true and vertical.measure in (
-            *_alike(as_name),
-            "length" * (as_name != "pressure"),
-        ):
-            found = _on_axis(vertical, vertical.true, as_name, values, field)
-            require_agreement(_index(stencil), _index(found), wanted & has_level, name)
-            taken = wanted & (~has_level | found.inside | (name == vertical.measure))
-            for old, new in zip(stencil, found, strict=True):
-                old[taken] = new[taken]
+        if name == axis_column and "level" not in rows and has_level[pending].all():
+            # This column has already been read, as the file's own coordinate.
+            continue
+        kind, values = _in_standard_units(vertical, rows, name)
+        if vertical.by(*_comparable_measures(kind)):
+            measure[pending] = MEASURES.index(kind)
+            value[pending] = values[pending]
+        elif vertical.true and _axis_can_place(vertical, kind):
+            on_axis = _on_axis(vertical, vertical.true, kind, values, field)
+            require_agreement(_index(stencil), _index(on_axis), pending & has_level, name)
+            taken = pending & (~has_level | on_axis.inside | (name == vertical.measure))
+            stencil.indices[taken] = on_axis.indices[taken]
+            stencil.weights[taken] = on_axis.weights[taken]
+            stencil.inside[taken] = on_axis.inside[taken]
         else:
             continue
-        done |= wanted
+        measured |= pending
 
-    reasons = np.full(count, "", object)
+    reasons = np.full(len(rows), "", object)
     reasons[~stencil.inside & (measure < 0)] = "outside the grid"
-    absent = ~done & ~has_level
-    reasons[absent] = f"no {key} given"
-    if len(axis.values) == 1:
-        stencil.inside[absent], reasons[absent] = True, ""
+    unplaced = ~measured & ~has_level
+    reasons[unplaced] = f"no {axis_column} given"
+    if len(vertical.axis.values) == 1:
+        stencil.inside[unplaced] = True
+        reasons[unplaced] = ""
     elif vertical.is_vertical:
         cure = f"give {vertical.lacks} by --grid" if vertical.lacks else "give --grid"
         for name in MEASURES:
-            reasons[absent & given[name]] = f"{field} has no {name} ({cure}, or a column level)"
-    return Placed(stencil, measure, np.where(measure >= 0, value, np.nan), reasons)
+            reason = f"{field} has no {name} ({cure}, or a column level)"
+            reasons[unplaced & has_measure[name]] = reason
+    return Placed(stencil, measure, value, reasons)
 
 
-def _alike(name: str) -> tuple[str, ...]:
+def _file_levels(vertical: Vertical, rows: pd.DataFrame) -> np.ndarray:
+    """Read each row's value of the file's own vertical coordinate, or NaN.
+
+    It is in the column that has the dimension's name, or else in the column `level`.
+    """
+    level = numbers(rows, "level")
+    if not _column_is_the_coordinate(vertical, rows):
+        return level
+    by_dimension = vertical.axis.given(rows)
+    return np.where(np.isnan(by_dimension), level, by_dimension)
+
+
+def _column_is_the_coordinate(vertical: Vertical, rows: pd.DataFrame) -> bool:
+    """Whether the column named as the vertical dimension holds values of the file's coordinate.
+
+    A dimension may be called "depth" and yet hold something else, such as negative heights. A
+    table's column of that name then counts as a true depth, unless nothing suggests that it is one.
+    """
+    key = column_key(vertical.axis.dim)
+    if key not in MEASURES:
+        return True
+    if key == vertical.measure or vertical.varying or f"{key}_units" in rows:
+        return False
+    return vertical.axis.named
+
+
+def _comparable_measures(name: str) -> tuple[str, ...]:
     return ("pressure",) if name == "pressure" else ("depth", "height")
 
 
-def _true_values(vertical: Vertical, rows: pd.DataFrame, name: str) -> tuple[str, np.ndarray]:
-    """In m or Pa. A bare number is in the units of an axis of its own kind."""
-    own_kind = vertical.measure in (name, "length" * (name != "pressure"))
-    bare, target = vertical.factor if own_kind else 1.0, "Pa" if name == "pressure" else "m"
-    stated = np.full(len(rows), "", object)
+def _axis_can_place(vertical: Vertical, name: str) -> bool:
+    if vertical.measure == "length":
+        return name != "pressure"
+    return vertical.measure in _comparable_measures(name)
+
+
+def _in_standard_units(vertical: Vertical, rows: pd.DataFrame, name: str) -> tuple[str, np.ndarray]:
+    """Read a column of depths or heights in m, or of pressures in Pa.
+
+    A number with no units is in those of the grid's axis, if that measures the same thing.
+
+    Returns:
+        What the values measure, and the values. A sea pressure in decibars becomes a depth.
+    """
+    target = "Pa" if name == "pressure" else "m"
+    same_kind = vertical.measure == name or (vertical.measure == "length" and target == "m")
+    bare_factor = vertical.factor if same_kind else 1.0
+    stated_units = np.full(len(rows), "", object)
     if f"{name}_units" in rows:
-        stated = rows[f"{name}_units"].map(units.spelled).astype(str).to_numpy()
-    if bare != 1 and vertical.true and (stated == "")[rows[name].notna().to_numpy()].any():
+        stated_units = rows[f"{name}_units"].map(units.spelled).astype(str).to_numpy()
+    is_bare = (stated_units == "") & rows[name].notna().to_numpy()
+    if bare_factor != 1 and vertical.true and is_bare.any():
         warnings.warn(
             f"The column {name} is taken to be in the grid's {vertical.true.units}; head it "
             f"'{name} ({target})' if it is not.",
             stacklevel=1,
         )
-    values = in_units(rows, name, target, bare)
+    values = in_units(rows, name, target, bare_factor)
     at_sea = vertical.measure == "depth" or vertical.by("depth")
-    if name == "pressure" and at_sea and (stated == "dbar").any():
-        return "depth", sea_depth(values / 1e4, np.nan_to_num(numbers(rows, "lat"), nan=45))
+    if name == "pressure" and at_sea and (stated_units == "dbar").any():
+        latitude = np.nan_to_num(numbers(rows, "lat"), nan=_MIDDLE_LATITUDE)
+        return "depth", sea_depth(values / _PASCALS_PER_DECIBAR, latitude)
     return name, values
 
 
-def _on_axis(vertical: Vertical, true: Axis, name: str, values: np.ndarray, field: str) -> Stencil:
-    levels, positions = np.sort(true.values.astype(float)), values / vertical.factor
+def _on_axis(vertical: Vertical, axis: Axis, name: str, values: np.ndarray, field: str) -> Stencil:
+    """Place values in m or Pa on a fixed axis of depth, height or pressure."""
+    levels = np.sort(axis.values.astype(float))
+    positions = values / vertical.factor
     if vertical.measure == "length":
         warnings.warn(
-            f"The axis {true.dim} does not say what it measures, and is taken as the {name} of "
-            f"{field}; state it, as in --attribute {true.dim}:positive=down.",
+            f"The axis {axis.dim} does not say what it measures, and is taken as the {name} of "
+            f"{field}; state it, as in --attribute {axis.dim}:positive=down.",
             stacklevel=1,
         )
     elif name != vertical.measure:
-        if name == "depth" and levels[-1] <= 0 and np.nanmax(positions) <= 0 > np.nanmin(positions):
+        # One of the two is a depth and the other a height.
+        if name == "depth" and levels[-1] <= 0 and _is_negative(positions):
             warnings.warn("The depths are negative, and are taken as heights.", stacklevel=1)
         else:
             positions = -positions
-    low, high = vertical.edges or (levels[0], levels[-1])
-    if vertical.edges is None and vertical.measure != "pressure":
-        # The top cell starts at the surface, unless the file holds only deeper levels.
-        nearest = np.sort(abs(levels))
-        room = 2 * (nearest[1] - nearest[0]) if len(levels) > 1 else 10 / vertical.factor
-        if nearest[0] <= room:
-            ends = [0, *levels, *([2 * levels[0]] if len(levels) == 1 else [])]
-            low, high = min(ends), max(ends)
-    if len(levels) == 1 and vertical.measure != "pressure" and abs(levels[0]) * vertical.factor < 1:
-        low, high = min(low, -1 / vertical.factor), max(high, 1 / vertical.factor)
+    # Past the outermost levels, but still within their cells, a row takes those levels' values.
+    low, high = _extent(vertical, levels)
     within = (positions >= low) & (positions <= high)
-    return true.stencil(np.where(within, positions.clip(levels[0], levels[-1]), positions))
+    return axis.stencil(np.where(within, positions.clip(levels[0], levels[-1]), positions))
+
+
+def _is_negative(values: np.ndarray) -> bool:
+    """Whether no value is above 0, and some value is below it."""
+    return np.nanmax(values) <= 0 and np.nanmin(values) < 0
+
+
+def _extent(vertical: Vertical, levels: np.ndarray) -> tuple[float, float]:
+    """Give the range that the cells of these sorted levels cover, in the axis's units."""
+    low, high = vertical.edges or (levels[0], levels[-1])
+    if vertical.measure == "pressure":
+        return low, high
+    is_single = len(levels) == 1
+    if vertical.edges is None and _reaches_the_surface(levels, vertical.factor):
+        # A single level is the middle of a cell that starts at the surface.
+        ends = [0, 2 * levels[0]] if is_single else [0, *levels]
+        low = min(ends)
+        high = max(ends)
+    if is_single and abs(levels[0]) * vertical.factor < _SURFACE_SKIN_IN_METRES:
+        skin = _SURFACE_SKIN_IN_METRES / vertical.factor
+        low = min(low, -skin)
+        high = max(high, skin)
+    return low, high
+
+
+def _reaches_the_surface(levels: np.ndarray, metres_per_unit: float) -> bool:
+    """Whether the first cell starts at the surface. A file may hold only deeper levels."""
+    distances = np.sort(abs(levels))
+    if len(levels) == 1:
+        return distances[0] <= _SURFACE_CELL_IN_METRES / metres_per_unit
+    return distances[0] <= _SURFACE_CELL_IN_SPACINGS * (distances[1] - distances[0])
 
 
 def _index(stencil: Stencil) -> np.ndarray:
+    """Give each row's fractional index among the levels, or NaN if it is outside them."""
     return np.where(stencil.inside, (stencil.indices * stencil.weights).sum(1), np.nan)
 
 
-def require_agreement(by_level: np.ndarray, true: np.ndarray, both: np.ndarray, name: str) -> None:
-    apart = both & ~np.isnan(true) & ~(abs(by_level - true) <= 0.6)
+def require_agreement(
+    by_level: np.ndarray, by_measure: np.ndarray, has_both: np.ndarray, name: str
+) -> None:
+    """Refuse rows whose `level` and whose column `name` give different fractional indices."""
+    agree = abs(by_level - by_measure) <= _MOST_LEVELS_APART
+    apart = has_both & ~np.isnan(by_measure) & ~agree
     if apart.any():
         raise ValueError(
             f"The columns level and {name} disagree in {apart.sum()} rows. `level` is the file's "
@@ -144,10 +242,19 @@ def require_agreement(by_level: np.ndarray, true: np.ndarray, both: np.ndarray, 
 def bracket(
     column: Column, measure: int, value: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For one value in each column: the level before it, its share of the next, and its side.
+    """Find the two levels on either side of one value in each column.
 
-    Each is (members, columns). The side is 1 past the column's far end, and −1 past its surface.
     Pressure is interpolated in its logarithm.
+
+    Args:
+        column: the heights or pressures of the levels, in each member.
+        measure: what the values are, as an index into `MEASURES`.
+        value: a depth or a height in m, or a pressure in Pa, for each column.
+
+    Returns:
+        Three arrays of shape (members, columns). The first is the index of the level before the
+        value, and the second the weight of the next level. The third is 0 within the column, 1
+        if the height or pressure is less than any in it, and −1 if it is greater.
     """
     centres, surface, end = column
     target = value[None, None]
@@ -155,23 +262,28 @@ def bracket(
         target = (0 if surface is None else surface) - target
     with np.errstate(all="ignore"):
         if MEASURES[measure] == "pressure":
-            centres, target = np.log(centres), np.log(target)
+            centres = np.log(centres)
+            target = np.log(target)
             surface = None if surface is None else np.log(surface)
-        low, high = (
-            np.fmin.reduce(centres, 1, keepdims=True),
-            np.fmax.reduce(centres, 1, keepdims=True),
-        )
-        for edge in surface, end:
-            low, high = (low, high) if edge is None else (np.fmin(low, edge), np.fmax(high, edge))
-        slack = 1e-6 * np.maximum(abs(low), abs(high))
-        side = np.where(target < low - slack, 1, np.where(target <= high + slack, 0, -1))
+        side = _side(Column(centres, surface, end), target)
+        last_level = centres.shape[1] - 1
         direction = np.where(np.nansum(np.diff(centres, axis=1), 1, keepdims=True) < 0, -1, 1)
-        passed = (centres * direction <= target * direction).sum(1, keepdims=True)
-        lower = (passed - 1).clip(0, max(centres.shape[1] - 2, 0))
+        levels_passed = (centres * direction <= target * direction).sum(1, keepdims=True)
+        lower = (levels_passed - 1).clip(0, max(last_level - 1, 0))
         centres = np.broadcast_to(centres, (len(lower), centres.shape[1], lower.shape[2]))
-        one, other = (
-            np.take_along_axis(centres, i.clip(0, centres.shape[1] - 1), 1)
-            for i in (lower, lower + 1)
-        )
-        share = np.nan_to_num((target - one) / (other - one), posinf=1, neginf=0).clip(0, 1)
+        before = np.take_along_axis(centres, lower, 1)
+        after = np.take_along_axis(centres, (lower + 1).clip(0, last_level), 1)
+        share = np.nan_to_num((target - before) / (after - before), posinf=1, neginf=0).clip(0, 1)
     return lower[:, 0], share[:, 0], np.broadcast_to(side, lower.shape)[:, 0]
+
+
+def _side(column: Column, target: np.ndarray) -> np.ndarray:
+    """Give 1 where the target is less than all of a column, 0 within it, and −1 elsewhere."""
+    low = np.fmin.reduce(column.centres, 1, keepdims=True)
+    high = np.fmax.reduce(column.centres, 1, keepdims=True)
+    for edge in column.surface, column.end:
+        if edge is not None:
+            low = np.fmin(low, edge)
+            high = np.fmax(high, edge)
+    slack = _RELATIVE_SLACK * np.maximum(abs(low), abs(high))
+    return np.select([target < low - slack, target <= high + slack], [1, 0], -1)

@@ -2,79 +2,141 @@
 
 import functools
 import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .sphere import flattened, unit_vectors
 from .stencils import Stencil
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+# How many of the nearest points, or of the nearest given triangles, each round of a search tries.
+_POINT_ROUNDS = 6, 12, 24
+_TRIANGLE_ROUNDS = 4, 32
+# A round tries about count³ triangles for a row. This bounds how many are in memory at once.
+_TRIANGLES_AT_ONCE = 2**21
+# A point's first ring of neighbours has about six points. An observation that is farther from the
+# nearest point than this many of that ring's radii is in a hole, such as a continent.
+_RING_POINTS = 6
+_HOLE_IN_RING_RADII = 1.5
+# Distances on the unit sphere: no distance at all (6 mm), and what float32 cannot resolve (2 m).
+_COINCIDENT = 1e-9
+_FLOAT32_RESOLUTION = 3e-7
+# How far a mesh reaches past its outermost points, as a share of the way to their neighbours. The
+# points may be the centres of cells, or else nodes at which the mesh ends.
+_CELL_REACH = 0.5
+_NODE_REACH = 0.01
+# A target on a triangle's edge must not be lost to rounding, in an angle or in a weight.
+_ANGLE_ROUNDING = 1e-6
+_WEIGHT_ROUNDING = 1e-9
+
 
 class Mesh:
-    """In the given triangles, or else in the Delaunay triangle of the nearest points."""
+    """Finds the triangle that holds each observation, and the weights of its corners.
+
+    With no triangles given, it uses the Delaunay triangle of the nearest points.
+    """
 
     def __init__(
         self, latitude: np.ndarray, longitude: np.ndarray, triangles: np.ndarray | None = None
     ) -> None:
-        nodes = unit_vectors(latitude, longitude)
-        self._nodes, self._triangles = nodes, triangles
-        self._placed = np.flatnonzero(np.isfinite(nodes).all(1))
+        self._nodes = unit_vectors(latitude, longitude)
+        self._triangles = triangles
+        self._nodes_with_position = np.flatnonzero(np.isfinite(self._nodes).all(1))
 
     @functools.cached_property
-    def _trees(self) -> tuple:
-        from scipy.spatial import KDTree
+    def _node_tree(self) -> "KDTree":
+        return _tree(self._nodes[self._nodes_with_position])
 
-        centres = None if self._triangles is None else self._nodes[self._triangles].mean(1)
-        return tuple(
-            None if x is None else KDTree(x, balanced_tree=False, compact_nodes=False)
-            for x in (self._nodes[self._placed], centres)
-        )
+    @functools.cached_property
+    def _triangle_tree(self) -> "KDTree":
+        return _tree(self._nodes[self._triangles].mean(1))
 
     def __call__(self, latitude: np.ndarray, longitude: np.ndarray, snap: bool = True) -> Stencil:
-        targets, (nodes, centres) = unit_vectors(latitude, longitude), self._trees
-        distance, nearest = nodes.query(targets)
-        gaps = nodes.query(nodes.data[nearest], [min(k, nodes.n) for k in (2, 7)])[0]
-        found = Stencil(
-            np.repeat(self._placed[nearest, None], 3, 1),
+        """Place observations. With `snap`, one in an outer cell takes that cell's value."""
+        targets = unit_vectors(latitude, longitude)
+        tree = self._node_tree
+        distance, nearest = tree.query(targets)
+        # The point of rank 1 is the nearest point itself.
+        ranks = [min(2, tree.n), min(1 + _RING_POINTS, tree.n)]
+        spacing, ring_radius = tree.query(tree.data[nearest], ranks)[0].T
+        # Until a triangle is found, the nearest point has all the weight.
+        stencil = Stencil(
+            np.repeat(self._nodes_with_position[nearest, None], 3, 1),
             np.tile([1.0, 0, 0], (len(targets), 1)),
             np.zeros(len(targets), bool),
         )
-        # Farther than this from any point is a hole, such as a continent.
-        left = np.flatnonzero((distance <= 1.5 * gaps[:, 1]) & (distance > 1e-9))
-        for count in (6, 12, 24) if centres is None else (4, 32):
-            count = min(count, (nodes if centres is None else centres).n)
-            for rows in np.array_split(left, 1 + len(left) * count**3 // 2**21):
-                if len(rows) and (centres is not None or count > 2):
-                    self._solve(targets, rows, count, found)
-            left = left[~found.inside[left]]
-        # An outer cell reaches halfway to its neighbour. A mesh of nodes ends at them.
-        reach = 0.5 if snap and centres is None else 0.01
-        found.inside[distance <= np.maximum(reach * gaps[:, 0], 3e-7)] = True
-        return found
+        outside_holes = distance <= _HOLE_IN_RING_RADII * ring_radius
+        pending = np.flatnonzero(outside_holes & (distance > _COINCIDENT))
+        for count in self._search_rounds():
+            batch_count = 1 + len(pending) * count**3 // _TRIANGLES_AT_ONCE
+            for rows in np.array_split(pending, batch_count):
+                if len(rows):
+                    self._try_triangles(targets, rows, count, stencil)
+            pending = pending[~stencil.inside[pending]]
+        reach = _CELL_REACH if snap and self._triangles is None else _NODE_REACH
+        stencil.inside[distance <= np.maximum(reach * spacing, _FLOAT32_RESOLUTION)] = True
+        return stencil
 
-    def _solve(self, targets: np.ndarray, rows: np.ndarray, count: int, found: Stencil) -> None:
-        (nodes, centres), ranks = self._trees, np.arange(1, count + 1)
+    def _search_rounds(self) -> list[int]:
+        if self._triangles is not None:
+            return [min(count, self._triangle_tree.n) for count in _TRIANGLE_ROUNDS]
+        if self._node_tree.n < 3:
+            return []
+        return [min(count, self._node_tree.n) for count in _POINT_ROUNDS]
+
+    def _candidates(self, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """List the points near each target, and the triples of them that form triangles.
+
+        Returns:
+            Node numbers (targets, points), and (triangles, 3) positions in a row of those.
+        """
+        ranks = np.arange(1, count + 1)
         if self._triangles is None:
-            points = self._placed[nodes.query(targets[rows], ranks)[1]]
+            _, nearest = self._node_tree.query(targets, ranks)
             triples = np.array(list(itertools.combinations(range(count), 3)))
-        else:
-            points = self._triangles[centres.query(targets[rows], ranks)[1]].reshape(len(rows), -1)
-            triples = np.arange(3 * count).reshape(-1, 3)
+            return self._nodes_with_position[nearest], triples
+        _, nearest = self._triangle_tree.query(targets, ranks)
+        points = self._triangles[nearest].reshape(len(targets), -1)
+        return points, np.arange(3 * count).reshape(-1, 3)
+
+    def _try_triangles(
+        self, targets: np.ndarray, rows: np.ndarray, count: int, stencil: Stencil
+    ) -> None:
+        """Fill in the stencil of those rows that lie in one of their candidate triangles."""
+        points, triples = self._candidates(targets[rows], count)
         x, y = flattened(self._nodes[points], targets[rows]).transpose(1, 0, 2)
-        angles = np.sort(np.arctan2(y, x), 0)
-        around = np.diff(angles, axis=0, append=angles[:1] + 2 * np.pi).max(0) < np.pi + 1e-6
-        rows, points, x, y = (
-            rows[around],
-            points[around],
-            x[:, around][triples],
-            y[:, around][triples],
-        )
+        surrounded = _surround_the_origin(x, y)
+        rows = rows[surrounded]
+        points = points[surrounded]
+        # From here on they are (triangles, corners, rows).
+        x = x[:, surrounded][triples]
+        y = y[:, surrounded][triples]
+        # Twice the area between the target and the side that is opposite each corner.
         areas = np.roll(x, -1, 1) * np.roll(y, -2, 1) - np.roll(x, -2, 1) * np.roll(y, -1, 1)
         with np.errstate(all="ignore"):
             weights = areas / areas.sum(1, keepdims=True)
+            holds_target = (weights >= -_WEIGHT_ROUNDING).all(1)
             # Of the triangles that hold a point, Delaunay's has the least error for a paraboloid.
-            cost = np.where((weights >= -1e-9).all(1), (weights * (x**2 + y**2)).sum(1), np.inf)
-        best, each = cost.argmin(0), np.arange(len(rows))
-        hit = np.isfinite(cost[best, each])
-        found.indices[rows[hit]] = np.take_along_axis(points, triples[best], 1)[hit]
-        found.weights[rows[hit]] = weights[best, :, each][hit].clip(0)
-        found.inside[rows[hit]] = True
+            error = np.where(holds_target, (weights * (x**2 + y**2)).sum(1), np.inf)
+        best = error.argmin(0)
+        every_row = np.arange(len(rows))
+        hit = np.isfinite(error[best, every_row])
+        stencil.indices[rows[hit]] = np.take_along_axis(points, triples[best], 1)[hit]
+        stencil.weights[rows[hit]] = weights[best, :, every_row][hit].clip(0)
+        stencil.inside[rows[hit]] = True
+
+
+def _tree(points: np.ndarray) -> "KDTree":
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def _surround_the_origin(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether each column's points leave no gap of more than half a turn about the origin."""
+    angles = np.sort(np.arctan2(y, x), 0)
+    gaps = np.diff(angles, axis=0, append=angles[:1] + 2 * np.pi)
+    return gaps.max(0) < np.pi + _ANGLE_ROUNDING

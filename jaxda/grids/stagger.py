@@ -7,31 +7,45 @@ import numpy as np
 
 
 class Stagger(NamedTuple):
-    centre: str  # the dimension of the tracer points
-    # Where there are as many of each, whether these lie toward higher indices. None: they are the
-    # same points under another name.
+    """How a field's points lie among the tracer points, along one dimension.
+
+    Attributes:
+        centre: the dimension of the tracer points.
+        forward: whether the field's points lie toward higher indices, which matters where there
+            are as many of each. It is None if they are the same points under another name.
+    """
+
+    centre: str
     forward: bool | None
 
 
+_FORWARD = {">": True, "<": False, "=": None}
+
+
 def parse(text: str) -> dict[str, Stagger]:
-    """By a field's own dimension, from such as "xi_rho>xi_u eta_rho=eta_u"."""
-    found = [re.fullmatch(r"(.+?)([<>=])(.+)", part) for part in text.split()]
-    if None in found:
-        raise ValueError(f"A stagger is written CENTRE>OWN or CENTRE<OWN, not {text!r}.")
-    return {
-        part[3]: Stagger(part[1], {">": True, "<": False}.get(part[2])) for part in found if part
-    }
+    """Read an attribute such as "xi_rho>xi_u eta_rho=eta_u", by the field's dimensions."""
+    staggers = {}
+    for part in text.split():
+        match = re.fullmatch(r"(.+?)([<>=])(.+)", part)
+        if match is None:
+            raise ValueError(f"A stagger is written CENTRE>OWN or CENTRE<OWN, not {text!r}.")
+        centre, sign, dim = match.groups()
+        staggers[dim] = Stagger(centre, _FORWARD[sign])
+    return staggers
 
 
 def lower_neighbours(size: int, centres: int, forward: bool) -> np.ndarray:
-    """The tracer point before each staggered one; −1 before the first."""
+    """Index the tracer point before each of `size` staggered points; −1 if there is none."""
     if abs(size - centres) > 1:
         raise ValueError(f"{size} points cannot be staggered among {centres}.")
-    return np.arange(size) - (size > centres or (size == centres and not forward))
+    starts_before_the_centres = size > centres or (size == centres and not forward)
+    if starts_before_the_centres:
+        return np.arange(size) - 1
+    return np.arange(size)
 
 
 def halfway(values: np.ndarray, axis: int, size: int, forward: bool) -> np.ndarray:
-    """Values at the staggered points, extrapolated at the ends."""
+    """Average values from the tracer points to the staggered ones, extrapolating at the ends."""
     ends = [(1, 1) if i == axis else (0, 0) for i in range(values.ndim)]
     padded = np.pad(values.astype(float), ends, "reflect", reflect_type="odd")
     lower = lower_neighbours(size, values.shape[axis], forward) + 1

@@ -1,4 +1,7 @@
-"""Reading a variable as (levels, columns) of a plane."""
+"""Reading a variable as (levels, columns) of a plane.
+
+A term is a variable that the grid of a field needs: a mask, or a term of a vertical formula.
+"""
 
 import dataclasses
 import math
@@ -24,16 +27,28 @@ class Layout:
     def read(
         self, header: Header, fixed: Index, window: Window, leading: str | None = None
     ) -> np.ndarray:
-        """(leading, levels, *window), with length 1 along what the variable lacks."""
+        """Read a window of the variable as (leading, levels, *window).
+
+        Args:
+            header: the file to read.
+            fixed: the position along each other dimension; 0 if it is not given.
+            window: a slice for each axis of the plane.
+            leading: a dimension to keep in front, such as that of the members.
+
+        Returns:
+            The values, with length 1 along any of those axes that the variable lacks.
+        """
         dims = header.variables[self.name].dims
         order = [leading, *self.levels, *self.plane]
         index = {dim: fixed.get(dim, 0) for dim in dims if dim not in order}
-        parts = {dim: part for dim, part in zip(self.plane, window, strict=True) if dim}
-        values, kept = header.read(self.name, {**index, **parts}), [d for d in dims if d in order]
-        values = values.transpose([kept.index(dim) for dim in order if dim in kept])
-        values = values[tuple(slice(None) if dim in kept else None for dim in order)]
-        cut = 1 + len(self.levels)
-        return values.reshape(len(values), math.prod(values.shape[1:cut]), *values.shape[cut:])
+        index |= {dim: part for dim, part in zip(self.plane, window, strict=True) if dim}
+        values = header.read(self.name, index)
+        dims_read = [dim for dim in dims if dim in order]
+        values = values.transpose([dims_read.index(dim) for dim in order if dim in dims_read])
+        values = values[tuple(slice(None) if dim in dims_read else None for dim in order)]
+        first_plane_axis = 1 + len(self.levels)
+        level_count = math.prod(values.shape[1:first_plane_axis])
+        return values.reshape(len(values), level_count, *values.shape[first_plane_axis:])
 
 
 # Gives (members or 1, levels, *window) of a variable that the members hold.
@@ -42,71 +57,125 @@ Reader = Callable[[Layout, Window], np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """A variable at the columns of another, which may lie between its own."""
+    """A variable that is read at a field's columns, which may lie between its own.
+
+    Attributes:
+        layout: the variable's name, and the role of each of its dimensions.
+        sizes: the shape of the variable's own plane.
+        levels: how many levels it has.
+        home: the grid file that holds it, or None if each member has its own values.
+        fixed: the position along its dimensions that are neither levels nor horizontal.
+        links: for each axis of the field's plane, the variable's two points on either side of each
+            of the field's, as (size, 2); None where the points are the same.
+        factor: converts its values to m or Pa.
+    """
 
     layout: Layout
-    sizes: tuple[int, ...]  # of its own plane
+    sizes: tuple[int, ...]
     levels: int
-    home: Header | None  # None: each member has its own
+    home: Header | None
     fixed: Index
-    # For each axis, the (size, 2) points on either side; None where the points are the same.
     links: tuple[np.ndarray | None, ...]
     factor: float = 1.0
 
     def read(self, members: Reader, window: Window, least: bool = False) -> np.ndarray:
-        """(members or 1, levels or 1, columns): the mean of the points beside, or the least."""
-        links = [None if x is None else x[part] for x, part in zip(self.links, window, strict=True)]
-        box = tuple(
-            part if x is None else slice(x.min(), x.max() + 1)
-            for x, part in zip(links, window, strict=True)
-        )
-        layout, home = self.layout, self.home
-        values = members(layout, box) if home is None else layout.read(home, self.fixed, box)
-        for axis, own in enumerate(links, 2):
-            if own is not None:
-                one, other = (values.take(side - own.min(), axis) for side in own.T)
-                mean = (np.fmin(one, other) + np.fmax(one, other)) / 2
-                values = np.minimum(one, other) if least else mean
+        """Read the variable in a window of the field, as (members or 1, levels or 1, columns).
+
+        Between two of its points it is their mean, or with `least` the lesser of them.
+        """
+        links = []
+        variable_window = []
+        for link, part in zip(self.links, window, strict=True):
+            if link is None:
+                links.append(None)
+                variable_window.append(part)
+            else:
+                sides = link[part]
+                links.append(sides - sides.min())
+                variable_window.append(slice(sides.min(), sides.max() + 1))
+        if self.home is None:
+            values = members(self.layout, tuple(variable_window))
+        else:
+            values = self.layout.read(self.home, self.fixed, tuple(variable_window))
+        # The plane's axes come after those of the members and the levels.
+        for axis, sides in enumerate(links, 2):
+            if sides is not None:
+                before = values.take(sides[:, 0], axis)
+                after = values.take(sides[:, 1], axis)
+                values = np.minimum(before, after) if least else _mean_of_known(before, after)
         shape = tuple(part.stop - part.start for part in window)
         values = np.broadcast_to(values, values.shape[:2] + shape).reshape(*values.shape[:2], -1)
         return values if self.factor == 1 else values * self.factor
 
 
+def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Average two arrays. Where one is NaN, as on land, take the other."""
+    return (np.fmin(first, second) + np.fmax(first, second)) / 2
+
+
 def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> Term | None:
-    """None if the variable does not lie on the field's plane."""
-    dims, sizes = list(catalog.axes(name)), catalog[name].sizes
-    shifts, joins = stagger.parse(catalog.text(field, "stagger")), catalog.text(field, "links")
-    foreign = catalog.homes[name] is not catalog.member and len(dims) >= len(plane.dims)
-    own, links = [], []
-    for place, (dim, size) in enumerate(zip(plane.dims, plane.shape, strict=True)):
-        shift, last = shifts.get(dim), dims[place - len(plane.dims)] if foreign else None
-        found, link = None, None
-        if dim in dims:
-            found = dim
+    """Work out how to read a variable at a field's columns; None if it is not on their plane."""
+    dims = catalog.axes(name)
+    sizes = catalog[name].sizes
+    staggers = stagger.parse(catalog.text(field, "stagger"))
+    plane_dims = []
+    links = []
+    for axis, (field_dim, size) in enumerate(zip(plane.dims, plane.shape, strict=True)):
+        shift = staggers.get(field_dim)
+        link = None
+        if field_dim in dims:
+            dim = field_dim
         elif shift and shift.centre in dims:
-            found = shift.centre
-            if joins in catalog:
-                link = index_table(catalog, joins)[:, :2]
-                link = np.where(link < 0, link[:, ::-1], link).clip(0)
-            elif shift.forward is not None:
-                lower = stagger.lower_neighbours(size, sizes[found], shift.forward)
-                link = np.stack([lower, lower + 1], 1).clip(0, sizes[found] - 1)
-        elif (
-            last and sizes[last] == size and last not in catalog[field].dims and len(plane.dims) > 1
-        ):
-            found = last
-        if found and link is None and sizes[found] != size:
+            dim = shift.centre
+            link = _points_either_side(catalog, field, shift, size, sizes[dim])
+        else:
+            dim = _renamed_dim(catalog, name, field, plane, axis)
+        if dim and link is None and sizes[dim] != size:
             return None
-        own.append(found)
+        plane_dims.append(dim)
         links.append(link)
-    levels = tuple(dim for dim in dims if dim not in own)
-    if len(levels) > 1:
+    level_dims = tuple(dim for dim in dims if dim not in plane_dims)
+    if len(level_dims) > 1:
         return None
+    home = catalog.homes[name]
     return Term(
-        Layout(name, levels, tuple(own)),
-        tuple(sizes[dim] if dim else 1 for dim in own),
-        math.prod(sizes[dim] for dim in levels),
-        None if catalog.homes[name] is catalog.member else catalog.homes[name],
-        catalog.index(name),
-        tuple(links),
+        layout=Layout(name, level_dims, tuple(plane_dims)),
+        sizes=tuple(sizes[dim] if dim else 1 for dim in plane_dims),
+        levels=math.prod(sizes[dim] for dim in level_dims),
+        home=None if home is catalog.member else home,
+        fixed=catalog.index(name),
+        links=tuple(links),
     )
+
+
+def _points_either_side(
+    catalog: Catalog, field: str, shift: stagger.Stagger, size: int, tracer_count: int
+) -> np.ndarray | None:
+    """Index the two tracer points beside each of a field's points; None if they are the same.
+
+    At a boundary, the one tracer point serves for both sides.
+    """
+    table_name = catalog.text(field, "links")
+    if table_name in catalog:
+        sides = index_table(catalog, table_name)[:, :2]
+        return np.where(sides < 0, sides[:, ::-1], sides).clip(0)
+    if shift.forward is None:
+        return None
+    lower = stagger.lower_neighbours(size, tracer_count, shift.forward)
+    return np.stack([lower, lower + 1], 1).clip(0, tracer_count - 1)
+
+
+def _renamed_dim(catalog: Catalog, name: str, field: str, plane: Plane, axis: int) -> str | None:
+    """Find the dimension by which a grid file's variable knows one axis of a field's plane.
+
+    The variable's last dimensions are matched with the plane's by their lengths. A length alone is
+    too little evidence for a plane of one axis.
+    """
+    dims = catalog.axes(name)
+    axis_count = len(plane.dims)
+    if catalog.homes[name] is catalog.member or axis_count < 2 or len(dims) < axis_count:
+        return None
+    dim = dims[axis - axis_count]
+    if catalog[name].sizes[dim] == plane.shape[axis] and dim not in catalog[field].dims:
+        return dim
+    return None

@@ -12,6 +12,7 @@ from .catalog import Catalog
 from .header import as_text
 
 _EPOCH = "seconds since 1970-01-01"
+# The calendars whose modern dates are those of NumPy and pandas.
 _REAL = "standard", "gregorian", "proleptic_gregorian"
 _ISO = re.compile(
     r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?"
@@ -19,9 +20,16 @@ _ISO = re.compile(
 )
 _DAY_AND_MONTH = r"^(\d\d?)([./-])(\d\d?)[./-](\d{4}|\d\d)(?!\d)"
 _SECONDS = {"s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_EMPTY_CELLS = "", "nan", "nat", "na", "none", "null", "-"
+# Capitals that end in T are taken for a time zone, unless they are one of these.
+_NO_LOCAL_ZONES = {"GMT", "OCT", "SAT", "SEPT"}
+# About 9,500 years. A time that is farther from 1970 is a fill value.
+_MOST_SECONDS = 3e11
+_MONTHS = 12
 
 
 def is_time(catalog: Catalog, dim: str) -> bool:
+    """Whether a dimension counts time, by its coordinate or by its name."""
     if dim in catalog and catalog[dim].dims == (dim,):
         dated = catalog[dim].dtype.kind == "M" or " since " in catalog.text(dim, "units")
         if dated or catalog.text(dim, "axis") == "T":
@@ -30,42 +38,60 @@ def is_time(catalog: Catalog, dim: str) -> bool:
 
 
 def dates_of(catalog: Catalog) -> tuple[np.ndarray, tuple[str, ...], str]:
-    """The member's dates as seconds since 1970, their dimensions, and their calendar."""
+    """Find the member's dates in the likeliest variable that can be read as dates.
 
-    def rank(name: str) -> int:
-        if catalog.text(name, "role") == "date":
-            return 4
-        own, standard = catalog[name], catalog.text(name, "standard_name")
-        dated = own.dtype.kind in "MO" or " since " in catalog.text(name, "units")
-        if (
-            not dated
-            or "reference" in standard
-            or len(own.dims) > 2
-            or re.search("b(ou)?nds", name)
-        ):
-            return 0
-        return 2 * (standard == "time" or own.dims == (name,)) + ("time" in name.casefold())
-
-    for name in sorted(filter(rank, catalog.member.variables), key=rank, reverse=True):
-        values, dims = catalog.member.read(name, {}), catalog[name].dims
+    Returns:
+        Seconds since 1970, or one NaN if there are no dates; their dimensions; and their calendar.
+    """
+    scores = {name: _date_score(catalog, name) for name in catalog.member.variables}
+    candidates = [name for name in scores if scores[name]]
+    for name in sorted(candidates, key=lambda name: -scores[name]):
+        values = catalog.member.read(name, {})
         calendar = catalog.text(name, "calendar").lower() or "standard"
         try:
-            if values.dtype.kind in "SU":
-                values = as_text(values)
-                seconds = np.reshape([instant(x, calendar) for x in values.ravel()], values.shape)
-            elif values.dtype.kind == "O":
-                calendar = values.ravel()[0].calendar
-                seconds = np.asarray(cftime.date2num(values, _EPOCH, calendar), float)
-            else:
-                seconds = decoded(values, catalog.text(name, "units"), calendar)
+            seconds, calendar = _as_seconds(values, catalog.text(name, "units"), calendar)
         except (ValueError, AttributeError, IndexError, OverflowError):
             continue
         if np.isfinite(seconds).any():
-            return seconds, dims[: seconds.ndim], calendar
+            # Dates that were stored as characters have lost their last dimension.
+            return seconds, catalog[name].dims[: seconds.ndim], calendar
     return np.array(np.nan), (), "standard"
 
 
+def _date_score(catalog: Catalog, name: str) -> int:
+    """Score how surely a variable holds the state's date, from 0 (it does not) to 4 (stated)."""
+    if catalog.text(name, "role") == "date":
+        return 4
+    variable = catalog[name]
+    standard_name = catalog.text(name, "standard_name")
+    holds_dates = variable.dtype.kind in "MO" or " since " in catalog.text(name, "units")
+    if not holds_dates or len(variable.dims) > 2:
+        return 0
+    # A forecast's reference time, or the bounds of an average, are other dates.
+    if "reference" in standard_name or re.search("b(ou)?nds", name):
+        return 0
+    score = 0
+    if standard_name == "time" or variable.dims == (name,):
+        score += 2
+    if "time" in name.casefold():
+        score += 1
+    return score
+
+
+def _as_seconds(values: np.ndarray, units: str, calendar: str) -> tuple[np.ndarray, str]:
+    """Convert text, cftime's dates or numbers to seconds since 1970, and name their calendar."""
+    if values.dtype.kind in "SU":
+        texts = as_text(values)
+        seconds = [instant(text, calendar) for text in texts.ravel()]
+        return np.reshape(seconds, texts.shape), calendar
+    if values.dtype.kind == "O":
+        calendar = values.ravel()[0].calendar
+        return np.asarray(cftime.date2num(values, _EPOCH, calendar), float), calendar
+    return decoded(values, units, calendar), calendar
+
+
 def decoded(values: np.ndarray, units: str, calendar: str = "standard") -> np.ndarray:
+    """Convert NumPy's dates, or numbers in units like "days since …", to seconds since 1970."""
     if values.dtype.kind == "M":
         return (values.astype("M8[ms]") - np.datetime64(0, "ms")) / np.timedelta64(1, "s")
     zero, one = cftime.date2num(cftime.num2date([0, 1], units, calendar), _EPOCH, calendar)
@@ -73,56 +99,63 @@ def decoded(values: np.ndarray, units: str, calendar: str = "standard") -> np.nd
 
 
 def as_datetimes(seconds: np.ndarray) -> np.ndarray:
-    known = abs(seconds) < 3e11
+    """Convert seconds since 1970 to NumPy's dates, with NaT where they are missing."""
+    known = abs(seconds) < _MOST_SECONDS
     whole = np.where(known, np.rint(seconds), 0).astype("i8").astype("M8[s]")
     return np.where(known, whole, np.datetime64("NaT", "s"))
 
 
 def written(seconds: float, calendar: str) -> str:
+    """Write seconds since 1970 as an ISO date of the calendar."""
     return cftime.num2date(round(seconds), _EPOCH, calendar).isoformat()
 
 
 def instant(when: object, calendar: str) -> float:
+    """Convert one date, of any type that `instants` takes, to seconds since 1970."""
     return float(instants(pd.Series([when]), calendar)[0])
 
 
 def instants(column: pd.Series, calendar: str) -> np.ndarray:
-    """Seconds since 1970 in the calendar, and NaN where a cell is empty. No zone means UTC."""
+    """Convert dates to seconds since 1970, with NaN for an empty cell. No zone means UTC."""
     codes, cells = pd.factorize(column)
     if isinstance(cells, pd.DatetimeIndex) and calendar in _REAL:
-        seconds = decoded(
-            cells.tz_localize(None).to_numpy()
-            if cells.tz is None
-            else cells.tz_convert(None).to_numpy(),
-            "",
-        )
+        in_utc = cells if cells.tz is None else cells.tz_convert(None)
+        seconds = decoded(in_utc.to_numpy(), "")
     else:
-        seconds = _from_text(
-            pd.Series([str(cell).strip() for cell in cells], dtype=object), calendar
-        )
+        texts = pd.Series([str(cell).strip() for cell in cells], dtype=object)
+        seconds = _from_text(texts, calendar)
+    # An empty cell has the code −1, and so takes the last entry.
     return np.append(seconds, np.nan)[codes]
 
 
 def _from_text(texts: pd.Series, calendar: str) -> np.ndarray:
-    texts, seconds = _year_first(texts), np.full(len(texts), np.nan)
-    left = ~texts.str.lower().isin(["", "nan", "nat", "na", "none", "null", "-"]).to_numpy()
+    texts = _year_first(texts)
+    seconds = np.full(len(texts), np.nan)
     if calendar in _REAL:
-        plain = texts.where(texts.str.match(r"(1[7-9]|2[01])\d\d-\d\d-\d\d"))
-        quick: Any = pd.to_datetime(plain, format="ISO8601", utc=True, errors="coerce")
-        seconds = decoded(quick.dt.tz_convert(None).to_numpy(), "")
-    for row in np.flatnonzero(left & np.isnan(seconds)):
-        seconds[row] = _one(texts.iloc[row], calendar)
+        # pandas reads ISO dates all at once, within the centuries that its nanoseconds can hold.
+        iso_texts = texts.where(texts.str.match(r"(1[7-9]|2[01])\d\d-\d\d-\d\d"))
+        dates: Any = pd.to_datetime(iso_texts, format="ISO8601", utc=True, errors="coerce")
+        seconds = decoded(dates.dt.tz_convert(None).to_numpy(), "")
+    is_empty = texts.str.lower().isin(_EMPTY_CELLS).to_numpy()
+    for row in np.flatnonzero(~is_empty & np.isnan(seconds)):
+        seconds[row] = _parse_date(texts.iloc[row], calendar)
     return seconds
 
 
 def _year_first(texts: pd.Series) -> pd.Series:
-    """Dates such as 25/03/2024, whose column shows which part is the day."""
+    """Rewrite dates such as 25/03/2024 as 2024-03-25, if the column shows which is the day."""
     parts = texts.str.extract(_DAY_AND_MONTH).dropna()
     if parts.empty:
         return texts
-    first, second = parts[0].astype(int), parts[2].astype(int)
-    day_first, month_first = (first > 12).any() or (parts[1] == ".").all(), (second > 12).any()
-    if (parts[3].str.len() < 4).any() or (day_first == month_first and (first != second).any()):
+    first = parts[0].astype(int)
+    separator = parts[1]
+    second = parts[2].astype(int)
+    year = parts[3]
+    # Those who write dates with full stops put the day first.
+    day_first = (first > _MONTHS).any() or (separator == ".").all()
+    month_first = (second > _MONTHS).any()
+    order_matters = (first != second).any()
+    if (year.str.len() < 4).any() or (day_first == month_first and order_matters):
         raise ValueError(
             f"The date {texts[parts.index[0]]!r} is ambiguous: the day or the month may come "
             "first. Write dates as YYYY-MM-DD."
@@ -130,36 +163,49 @@ def _year_first(texts: pd.Series) -> pd.Series:
     return texts.str.replace(_DAY_AND_MONTH, r"\4-\3-\1" if day_first else r"\4-\1-\3", regex=True)
 
 
-def _one(text: str, calendar: str) -> float:
+def _parse_date(text: str, calendar: str) -> float:
+    """Convert one written date of any calendar to seconds since 1970."""
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)T?(\d\d)?(\d\d)?(\d\d)?(Z)?", text)
-    found = compact or _ISO.fullmatch(text)
+    match = compact or _ISO.fullmatch(text)
     try:
-        if found is None:
-            # Month names and AM or PM. A zone's abbreviation is not unique.
-            if not re.search(r"\d{4}", text) or not re.search("[A-Za-z]", text):
-                raise ValueError
-            if set(re.findall(r"\b[A-Z]{1,4}T\b", text)) - {"GMT", "OCT", "SAT", "SEPT"}:
-                raise ValueError
-            return _one(pd.Timestamp(text).isoformat(), calendar)  # pyright: ignore[reportAttributeAccessIssue]
-        *parts, second, zone = found.groups()
-        date = cftime.datetime(*(int(part or 0) for part in parts), calendar=calendar)
+        if match is None:
+            return _parse_date(_words_to_iso(text), calendar)
+        *year_to_minute, second, zone = match.groups()
+        date = cftime.datetime(*(int(part or 0) for part in year_to_minute), calendar=calendar)
     except (ValueError, OverflowError):
         raise ValueError(
             f"The time {text!r} is not a date of the {calendar} calendar; write it as "
             "YYYY-MM-DD HH:MM, with any zone as +HH:MM."
         ) from None
-    ahead = 0
-    if zone and zone[0] in "+-":
-        digits = zone[1:].replace(":", "").ljust(4, "0")
-        ahead = int(zone[0] + "1") * (3600 * int(digits[:2]) + 60 * int(digits[2:]))
-    return float(cftime.date2num(date, _EPOCH, calendar)) + float(second or 0) - ahead
+    local_seconds = float(cftime.date2num(date, _EPOCH, calendar)) + float(second or 0)
+    return local_seconds - _seconds_ahead_of_utc(zone)
+
+
+def _words_to_iso(text: str) -> str:
+    """Rewrite a date that has a month's name, or AM or PM, in the ISO form."""
+    if not re.search(r"\d{4}", text) or not re.search("[A-Za-z]", text):
+        raise ValueError("it has no year, or no word that shows the order of its parts")
+    if set(re.findall(r"\b[A-Z]{1,4}T\b", text)) - _NO_LOCAL_ZONES:
+        raise ValueError("the abbreviation of a time zone is not unique")
+    return pd.Timestamp(text).isoformat()  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _seconds_ahead_of_utc(zone: str | None) -> int:
+    """Read a zone such as +05:30 or -08. One with no sign is UTC."""
+    if not zone or zone[0] not in "+-":
+        return 0
+    digits = zone[1:].replace(":", "").ljust(4, "0")
+    seconds = _SECONDS["h"] * int(digits[:2]) + _SECONDS["min"] * int(digits[2:])
+    return -seconds if zone[0] == "-" else seconds
 
 
 def duration(length: str | datetime.timedelta) -> float:
-    """Seconds, from such as 6h, 30min or 2 days."""
+    """Convert a length of time, such as "6h", "30min" or "2 days", to seconds."""
     if not isinstance(length, str):
         return pd.Timedelta(length).total_seconds()
     pattern = r"(\d+\.?\d*|\.\d+) ?(s|min|m|h|d|w)(?:ec(?:ond)?|ute|our|r|ay|eek)?s?"
-    if not (found := re.fullmatch(pattern, length.strip().lower())) or "ms" in length:
+    match = re.fullmatch(pattern, length.strip().lower())
+    # The pattern would take "ms" for a plural of minutes.
+    if not match or "ms" in length:
         raise ValueError(f"--window takes a length such as 6h, 30min or 2d, not {length!r}.")
-    return float(found[1]) * _SECONDS[found[2]]
+    return float(match[1]) * _SECONDS[match[2]]

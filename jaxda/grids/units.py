@@ -15,9 +15,17 @@ _SPELLINGS = {
     r"psu|pss(-?78)?|ppt|practical[ _]salinity[ _]units?|1\.?e-0?3|0\.001|‰": "1e-3",
     r"nondimensional|dimensionless|unitless|fraction": "1",
 }
+# Longer text is a description and no unit, so UDUNITS is not asked about it.
+_LONGEST_UNITS = 200
+# A conversion is measured at 0 and at one and two times this, far enough apart that an offset such
+# as 273.15 costs the slope no digits.
+_PROBE = 1e3
+# The share of their range by which those three values may be off a straight line.
+_LINEAR_TOLERANCE = 1e-9
 
 
 def spelled(units: object) -> str:
+    """Respell units as UDUNITS knows them. The result is "" if the text states no units."""
     text = "" if units is None else str(units).strip()
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, text, re.IGNORECASE):
@@ -27,33 +35,48 @@ def spelled(units: object) -> str:
 
 @functools.cache
 def conversion(source: str, target: str) -> tuple[float, float] | None:
-    """(a, b) such that a·x + b is in the target's units; None if it cannot be."""
-    source, target = spelled(source), spelled(target)
+    """Find (a, b) such that a·x + b is in the target's units; None if there are none."""
+    source = spelled(source)
+    target = spelled(target)
     if source == target:
         return 1.0, 0.0
-    if not source or not target or len(source + target) > 200:
+    if not source or not target or len(source + target) > _LONGEST_UNITS:
         return None
     import cf_units
 
     try:
         with cf_units.suppress_errors():
-            zero, one, two = (cf_units.Unit(source).convert(x, target) for x in (0.0, 1e3, 2e3))
+            unit = cf_units.Unit(source)
+            start, middle, end = (unit.convert(x, target) for x in (0.0, _PROBE, 2 * _PROBE))
     except (ValueError, OSError):
         return None
     # UDUNITS also converts between reciprocals and logarithms.
-    is_linear = abs(two - 2 * one + zero) <= 1e-9 * abs(two - zero) < float("inf")
-    return (float(f"{(one - zero) / 1e3:.14g}"), float(f"{zero:.14g}")) if is_linear else None
+    bend = abs(end - 2 * middle + start)
+    is_linear = bend <= _LINEAR_TOLERANCE * abs(end - start) < float("inf")
+    if not is_linear:
+        return None
+    return _without_rounding((middle - start) / _PROBE), _without_rounding(start)
+
+
+def _without_rounding(number: float) -> float:
+    """Drop a float's last digits, so that a factor of 1 or 100 comes out exactly."""
+    return float(f"{number:.14g}")
 
 
 def is_known(units: str) -> bool:
-    return bool(spelled(units)) and conversion(units, f"2 ({spelled(units)})") is not None
+    """Whether UDUNITS can read these units."""
+    if not spelled(units):
+        return False
+    # Equal texts convert without being read, so ask for a conversion to twice the unit.
+    return conversion(units, f"2 ({spelled(units)})") is not None
 
 
 def scale(units: str, target: str) -> float | None:
-    found = conversion(units, target)
-    return None if found is None else found[0]
+    """Find the factor that converts a difference to the target's units; None if there is none."""
+    factor_and_offset = conversion(units, target)
+    return None if factor_and_offset is None else factor_and_offset[0]
 
 
 def is_salinity(*names: str) -> bool:
-    """CF gives practical salinity the units 1 or 1e-3 for the same numbers."""
+    """Whether any name is that of a salinity, whose units 1 and 1e-3 mean the same numbers."""
     return any(re.search(r"salin|^(p?sal|salt|so|sss|sos)$", name, re.IGNORECASE) for name in names)

@@ -2,6 +2,9 @@
 
 from ..catalog import Catalog
 
+# As a fraction of P0, the coefficient `a` is below 1. In pascals it reaches thousands.
+_LARGEST_FRACTION = 2
+
 
 def recognises(catalog: Catalog) -> bool:
     older = "lev" in catalog and catalog.text("lev", "units") == "hybrid_sigma_pressure"
@@ -17,10 +20,15 @@ def describe(catalog: Catalog) -> None:
     for dim, suffix in ("lev", "m"), ("ilev", "i"):
         if dim in catalog and catalog.text(dim, "formula_terms"):
             continue
-        # CAM's `a` is a fraction of P0. ECHAM and ICON use the same names for pascals.
-        in_pascals = f"hya{suffix}" in catalog and catalog.values(f"hya{suffix}").max() > 2
-        terms = f"{'ap' if in_pascals else 'a'}: hya{suffix} b: hyb{suffix} ps: PS"
-        formula = f"atmosphere_hybrid_sigma_pressure_coordinate {terms}" + " p0: P0" * (
-            "P0" in catalog
-        )
-        catalog.suggest(catalog.on(dim), vertical=dim, pressures=formula)
+        catalog.suggest(catalog.on(dim), vertical=dim, pressures=_pressures(catalog, suffix))
+
+
+def _pressures(catalog: Catalog, suffix: str) -> str:
+    """Write the formula for the middles of the layers ("m") or for their interfaces ("i")."""
+    a_name = f"hya{suffix}"
+    # CAM's `a` is a fraction of P0. ECHAM and ICON use the same names for pascals.
+    in_pascals = a_name in catalog and catalog.values(a_name).max() > _LARGEST_FRACTION
+    terms = f"{'ap' if in_pascals else 'a'}: {a_name} b: hyb{suffix} ps: PS"
+    if "P0" in catalog:
+        terms += " p0: P0"
+    return f"atmosphere_hybrid_sigma_pressure_coordinate {terms}"

@@ -6,6 +6,10 @@ from ..positions import in_degrees
 _METRICS = (
     r"wet(_[uvc])?|deptho|depth_ocean|D|area(cello|_t)\w*|d[xy](t|C[uv])|Coriolis|(sin|cos)_rot"
 )
+# The suffix of each kind of point's grid variables, by whether it is staggered in (x, y).
+_SUFFIXES = {(False, False): "", (True, False): "_u", (False, True): "_v", (True, True): "_c"}
+# North of about this latitude, a tripolar grid's rows no longer follow the parallels.
+_TRIPOLAR_CAP = 66
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -20,9 +24,11 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest([thickness], role="thickness")
     for name in catalog.on("lath", "latq", "yh", "yq"):
         dims = catalog[name].dims
-        x, y = {"lonq", "xq"} & {*dims}, {"latq", "yq"} & {*dims}
-        point = "_c" if x and y else "_u" if x else "_v" if y else ""
-        catalog.suggest([name], stagger=" ".join(f"{d[:-1]}h>{d}" for d in sorted(x | y)) or None)
+        x_faces = {"lonq", "xq"} & set(dims)
+        y_faces = {"latq", "yq"} & set(dims)
+        point = _SUFFIXES[bool(x_faces), bool(y_faces)]
+        staggers = [f"{dim.removesuffix('q')}h>{dim}" for dim in sorted(x_faces | y_faces)]
+        catalog.suggest([name], stagger=" ".join(staggers) or None)
         if f"geolat{point}" in catalog:
             catalog.suggest([name], latitude=f"geolat{point}", longitude=f"geolon{point}")
         catalog.suggest([name], mask=catalog.first(f"wet{point}", "wet"))
@@ -30,8 +36,14 @@ def describe(catalog: Catalog) -> None:
             catalog.suggest(
                 [name], vertical=layers, heights=f"layers thickness: {thickness or 'h'}"
             )
+    _warn_if_tripolar(catalog)
+
+
+def _warn_if_tripolar(catalog: Catalog) -> None:
     nominal = catalog.first("lath", "yh")
-    if nominal and "geolat" not in catalog and 66 < in_degrees(catalog, nominal).max() <= 90:
+    if not nominal or "geolat" in catalog:
+        return
+    if _TRIPOLAR_CAP < in_degrees(catalog, nominal).max() <= 90:
         catalog.notes.append(
             f"{nominal} is only nominal where a MOM6 grid is tripolar; give geolat and geolon by "
             "--grid."

@@ -11,7 +11,8 @@ _METRICS = (
     r"e[123][tuvwf]+(_0|_1d)?|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|[tuvf]mask(util)?|"
     r"ff(_[tf])?|nav_lev"
 )
-_POINTS = {
+# The variables of a restart that lie on U and on V points.
+_RESTART_POINTS = {
     "u": r"u[nb]|uu_?\w?|ub2_\w+|u[nb]_(bf|adv)|u_ice|ssu_m|utau_b|e3u_[nb]",
     "v": r"v[nb]|vv_?\w?|vb2_\w+|v[nb]_(bf|adv)|v_ice|ssv_m|vtau_b|e3v_[nb]",
 }
@@ -27,25 +28,41 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(r"nav_lon\w*|glam[tuvf]"), units="degrees_east")
     catalog.suggest(catalog.matching(r"nav_lev|depth[tuvw]"), units="m", positive="down")
     for name, variable in catalog.member.variables.items():
-        if "x" not in variable.dims or "y" not in variable.dims:
-            continue
-        restart = next(
-            (point for point, names in _POINTS.items() if re.fullmatch(names, name)), None
-        )
-        named = re.search(r"depth([uv])|grid_?([UV])", f"{variable.dims} {catalog.setting('name')}")
-        point = restart or (named and (named[1] or named[2]).lower()) or "t"
-        if f"gphi{point}" in catalog:
-            catalog.suggest([name], latitude=f"gphi{point}", longitude=f"glam{point}")
-        elif restart and "depth" + restart not in variable.dims:
-            catalog.suggest([name], stagger="x>x" if point == "u" else "y>y")
-        catalog.suggest([name], mask=catalog.first(f"{point}mask"))
-        catalog.suggest(
-            [name], wet_levels=catalog.first("bottom_level", "mbathy") if point == "t" else None
-        )
-        if re.fullmatch(r"[ts][nb]|ss[ts]_m|vo(temper|saline)|[ts]oce|thetao|so", name):
-            catalog.suggest([name], land_value=0)
-        levels = {"z", "nav_lev", "deptht"} & {*variable.dims}
-        if levels and point == "t" and "gdept_0" in catalog and len(catalog.axes("gdept_0")) == 3:
-            catalog.suggest([name], vertical=levels.pop(), heights="depths z: gdept_0")
+        if "x" in variable.dims and "y" in variable.dims:
+            _describe_field(catalog, name, variable.dims)
     catalog.suggest(["tn", "tb"], units="degC")
     catalog.suggest(["sshn", "sshb"], units="m")
+
+
+def _describe_field(catalog: Catalog, name: str, dims: tuple[str, ...]) -> None:
+    restart_point = _restart_point(name)
+    point = restart_point or _output_point(catalog, dims)
+    if f"gphi{point}" in catalog:
+        catalog.suggest([name], latitude=f"gphi{point}", longitude=f"glam{point}")
+    elif restart_point and f"depth{point}" not in dims:
+        catalog.suggest([name], stagger="x>x" if point == "u" else "y>y")
+    catalog.suggest([name], mask=catalog.first(f"{point}mask"))
+    if re.fullmatch(r"[ts][nb]|ss[ts]_m|vo(temper|saline)|[ts]oce|thetao|so", name):
+        catalog.suggest([name], land_value=0)
+    if point != "t":
+        return
+    catalog.suggest([name], wet_levels=catalog.first("bottom_level", "mbathy"))
+    level_dims = [dim for dim in dims if dim in ("z", "nav_lev", "deptht")]
+    if level_dims and "gdept_0" in catalog and len(catalog.axes("gdept_0")) == 3:
+        catalog.suggest([name], vertical=level_dims[0], heights="depths z: gdept_0")
+
+
+def _restart_point(name: str) -> str | None:
+    """Give "u" or "v" for a restart's variable that lies on those points, and else None."""
+    for point, pattern in _RESTART_POINTS.items():
+        if re.fullmatch(pattern, name):
+            return point
+    return None
+
+
+def _output_point(catalog: Catalog, dims: tuple[str, ...]) -> str:
+    """Give "u", "v" or "t", from an output variable's dimensions or from its file's name."""
+    match = re.search(r"depth([uv])|grid_?([UV])", f"{dims} {catalog.setting('name')}")
+    if match is None:
+        return "t"
+    return (match[1] or match[2]).lower()

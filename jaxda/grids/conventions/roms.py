@@ -8,6 +8,11 @@ _METRICS = (
     r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|Cs_[rw]|sc_[rw]|"
     r"(x|y|lat|lon)_(rho|u|v|psi|vert)|z_(rho|u|v|w)|rdrag2?|ZoBot|(visc|diff)_factor"
 )
+# ROMS's name for each kind of point, by whether it is staggered in (xi, eta).
+_POINTS = {(False, False): "rho", (True, False): "u", (False, True): "v", (True, True): "psi"}
+# The values of `Vstretching` whose curves can be computed when a file does not store them.
+_SONG_HAIDVOGEL = 1
+_SHCHEPETKIN_2010 = 4
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -19,60 +24,83 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(r"lat_(rho|u|v|psi)"), units="degrees_north")
     catalog.suggest(catalog.matching(r"lon_(rho|u|v|psi)"), units="degrees_east")
     for name in catalog.on("xi_rho", "xi_u", "xi_v", "xi_psi"):
-        dims = catalog[name].dims
-        x, y = {"xi_u", "xi_psi"} & {*dims}, {"eta_v", "eta_psi"} & {*dims}
-        point = "psi" if x and y else "u" if x else "v" if y else "rho"
-        # ROMS names both dimensions after the point; CROCO only the staggered one.
-        stagger = [
-            f"{d.split('_')[0]}_rho{'>' if d in x | y else '='}{d}"
-            for d in dims
-            if d.startswith(("xi_", "eta_")) and "rho" not in d
-        ]
-        catalog.suggest(
-            [name],
-            stagger=" ".join(stagger) or None,
-            mask=catalog.first(f"mask_{point}", "mask_rho"),
-        )
+        _describe_points(catalog, name)
     for dim, suffix in ("s_rho", "r"), ("s_w", "w"):
         if names := catalog.on(dim):
             catalog.suggest(names, vertical=dim, heights=_heights(catalog, dim, suffix))
 
 
+def _describe_points(catalog: Catalog, name: str) -> None:
+    dims = catalog[name].dims
+    xi_faces = {"xi_u", "xi_psi"} & set(dims)
+    eta_faces = {"eta_v", "eta_psi"} & set(dims)
+    staggers = []
+    # ROMS names both dimensions after the point; CROCO only the staggered one.
+    for dim in dims:
+        if dim.startswith(("xi_", "eta_")) and "rho" not in dim:
+            sign = ">" if dim in xi_faces | eta_faces else "="
+            staggers.append(f"{dim.split('_')[0]}_rho{sign}{dim}")
+    point = _POINTS[bool(xi_faces), bool(eta_faces)]
+    mask = catalog.first(f"mask_{point}", "mask_rho")
+    catalog.suggest([name], stagger=" ".join(staggers) or None, mask=mask)
+
+
 def _heights(catalog: Catalog, dim: str, suffix: str) -> str | None:
-    if dim in catalog and catalog.text(dim, "formula_terms") and f"Cs_{suffix}" in catalog:
+    """Write the formula for the s-levels along `dim`, and define the terms that the file lacks.
+
+    The result is None if the file already states a formula that can be used.
+    """
+    curve_name = f"Cs_{suffix}"
+    if dim in catalog and catalog.text(dim, "formula_terms") and curve_name in catalog:
         return None
     count = catalog.member.sizes[dim]
     s = np.linspace(-1, 0, count) if dim == "s_w" else (np.arange(count) + 0.5) / count - 1
-    own = catalog.coordinate(dim)
-    levels = (
-        own if own and catalog.values(own).min() < 0 else catalog.define(f"sc_{suffix}", [dim], s)
-    )
-    curve, critical = catalog.setting(f"Cs_{suffix}"), catalog.setting("hc")
-    if (
-        f"Cs_{suffix}" not in catalog
-        and (curve := _stretching(catalog, s) if curve is None else curve) is not None
-    ):
-        catalog.define(f"Cs_{suffix}", [dim], curve)
-    if "hc" not in catalog and critical is not None:
-        catalog.define("hc", [], np.ravel(critical)[0])
-    transform = catalog.setting("Vtransform")
-    if transform is None and (kind := catalog.setting("VertCoordType")) is not None:
-        transform = 2 if str(kind).upper().startswith("NEW") else 1
+    s_name = catalog.coordinate(dim)
+    # A coordinate with no negative value only numbers the levels.
+    holds_s = s_name is not None and catalog.values(s_name).min() < 0
+    if not holds_s:
+        s_name = catalog.define(f"sc_{suffix}", [dim], s)
+    # CROCO stores the curve and the critical depth as global attributes.
+    if curve_name not in catalog:
+        curve = catalog.setting(curve_name)
+        if curve is None:
+            curve = _stretching(catalog, s)
+        if curve is not None:
+            catalog.define(curve_name, [dim], curve)
+    critical_depth = catalog.setting("hc")
+    if "hc" not in catalog and critical_depth is not None:
+        catalog.define("hc", [], np.ravel(critical_depth)[0])
+    transform = _transform(catalog)
     if transform is None:
-        # The two transforms differ by tens of metres, so neither is assumed.
+        # The two transforms differ by tens of metres, so neither is assumed. A formula that names
+        # the absent variable as a term makes the messages ask for it.
         return "ocean_s_coordinate_g2 s: Vtransform"
-    formula = f"ocean_s_coordinate_g{int(np.ravel(transform)[0])}"
-    return f"{formula} s: {levels} C: Cs_{suffix} eta: zeta depth: h depth_c: hc"
+    formula = f"ocean_s_coordinate_g{transform}"
+    return f"{formula} s: {s_name} C: {curve_name} eta: zeta depth: h depth_c: hc"
+
+
+def _transform(catalog: Catalog) -> int | None:
+    """Say which of the two vertical transforms the model used; None if the files do not tell."""
+    roms_setting = catalog.setting("Vtransform")
+    if roms_setting is not None:
+        return int(np.ravel(roms_setting)[0])
+    croco_setting = catalog.setting("VertCoordType")
+    if croco_setting is None:
+        return None
+    return 2 if str(croco_setting).upper().startswith("NEW") else 1
 
 
 def _stretching(catalog: Catalog, s: np.ndarray) -> np.ndarray | None:
-    kind, top, bottom = map(catalog.setting, ("Vstretching", "theta_s", "theta_b"))
-    if top is None or bottom is None or top <= 0 or kind is None:
+    """Compute the stretching curve C(s) from the model's settings; None if they do not suffice."""
+    kind = catalog.setting("Vstretching")
+    theta_s = catalog.setting("theta_s")
+    theta_b = catalog.setting("theta_b")
+    if kind is None or theta_s is None or theta_b is None or theta_s <= 0:
         return None
-    if kind == 1:
-        middle = np.tanh(top * (s + 0.5)) / (2 * np.tanh(top / 2)) - 0.5
-        return (1 - bottom) * np.sinh(top * s) / np.sinh(top) + bottom * middle
-    if kind != 4:
-        return None
-    curve = (1 - np.cosh(top * s)) / (np.cosh(top) - 1)
-    return np.expm1(bottom * curve) / -np.expm1(-bottom) if bottom > 0 else curve
+    if kind == _SONG_HAIDVOGEL:
+        near_floor = np.tanh(theta_s * (s + 0.5)) / (2 * np.tanh(theta_s / 2)) - 0.5
+        return (1 - theta_b) * np.sinh(theta_s * s) / np.sinh(theta_s) + theta_b * near_floor
+    if kind == _SHCHEPETKIN_2010:
+        curve = (1 - np.cosh(theta_s * s)) / (np.cosh(theta_s) - 1)
+        return np.expm1(theta_b * curve) / -np.expm1(-theta_b) if theta_b > 0 else curve
+    return None

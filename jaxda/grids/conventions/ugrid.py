@@ -18,38 +18,50 @@ def recognises(catalog: Catalog) -> bool:
 
 def describe(catalog: Catalog) -> None:
     for mesh in _meshes(catalog):
-        nodes = _positions(catalog, mesh, "node")
-        faces = catalog.text(mesh, "face_node_connectivity")
-        fields = [name for name in catalog.member.variables if catalog.text(name, "mesh") == mesh]
-        for place in "node", "face", "edge":
-            own = [name for name in fields if catalog.text(name, "location") == place]
-            own = [name for name in own if not catalog.text(name, "cf_role")]
-            found = _positions(catalog, mesh, place) or (
-                own and nodes and _centres(catalog, mesh, place, nodes)
-            )
-            if found:
-                catalog.suggest(own, latitude=found[0], longitude=found[1])
-                catalog.suggest(own, triangles=faces if place == "node" else None)
+        for location in "node", "face", "edge":
+            _describe_location(catalog, mesh, location)
     if catalog.setting("FESOM_model") is not None:
         catalog.suggest(catalog.on("nz", "nz1"), land_value=0)
 
 
-def _positions(catalog: Catalog, mesh: str, place: str) -> list[str] | None:
-    names = [name for name in catalog.text(mesh, f"{place}_coordinates").split() if name in catalog]
-    found = [name for kind in KINDS for name in names if evidence(catalog, name, kind)]
-    return found if len(found) == 2 else None
+def _describe_location(catalog: Catalog, mesh: str, location: str) -> None:
+    """Give their positions to the fields on a mesh's nodes, its faces or its edges."""
+    fields = [
+        name
+        for name in catalog.member.variables
+        if catalog.text(name, "mesh") == mesh
+        and catalog.text(name, "location") == location
+        and not catalog.text(name, "cf_role")
+    ]
+    if not fields:
+        return
+    positions = _positions(catalog, mesh, location) or _centres(catalog, mesh, location)
+    if not positions:
+        return
+    catalog.suggest(fields, latitude=positions[0], longitude=positions[1])
+    if location == "node":
+        catalog.suggest(fields, triangles=catalog.text(mesh, "face_node_connectivity"))
 
 
-def _centres(catalog: Catalog, mesh: str, place: str, nodes: list[str]) -> list[str] | None:
-    if (name := catalog.text(mesh, f"{place}_node_connectivity")) not in catalog:
+def _positions(catalog: Catalog, mesh: str, location: str) -> list[str] | None:
+    """Name the latitude and the longitude that the mesh lists for a location, if it lists both."""
+    listed = catalog.text(mesh, f"{location}_coordinates").split()
+    names = [name for name in listed if name in catalog]
+    positions = [name for kind in KINDS for name in names if evidence(catalog, name, kind)]
+    return positions if len(positions) == 2 else None
+
+
+def _centres(catalog: Catalog, mesh: str, location: str) -> list[str] | None:
+    """Define the latitude and longitude of faces or edges as the mean of their nodes'."""
+    node_positions = _positions(catalog, mesh, "node")
+    table_name = catalog.text(mesh, f"{location}_node_connectivity")
+    if not node_positions or table_name not in catalog:
         return None
-    table, vectors = (
-        index_table(catalog, name),
-        unit_vectors(*(in_degrees(catalog, n) for n in nodes)),
-    )
-    sums = np.where(table[..., None] >= 0, vectors[table], 0).sum(1)
-    dim = next(dim for dim, size in catalog[name].sizes.items() if size == len(table))
+    table = index_table(catalog, table_name)
+    nodes = unit_vectors(*(in_degrees(catalog, name) for name in node_positions))
+    sums = np.where(table[..., None] >= 0, nodes[table], 0).sum(1)
+    dim = next(dim for dim, size in catalog[table_name].sizes.items() if size == len(table))
     return [
-        catalog.define(f"{place} {kind}", [dim], values, standard_name=kind)
+        catalog.define(f"{location} {kind}", [dim], values, standard_name=kind)
         for kind, values in zip(KINDS, degrees(sums), strict=True)
     ]

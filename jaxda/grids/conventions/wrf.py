@@ -7,6 +7,7 @@ _METRICS = (
     r"DZS|R?DNW?|FN[MP]|C[1-4][HF]|NEST_POS|TOPOSLP[XY]"
 )
 _FLAGS = r"LU_INDEX|LANDMASK|LAKEMASK|XLAND|IVGTYP|ISLTYP|SNOWC"
+_BASE_POTENTIAL_TEMPERATURE = 300  # K
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -17,27 +18,35 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(_FLAGS), role="flag")
     catalog.suggest(["Times"], role="date")
-    catalog.suggest(catalog.matching(r"T(HM)?(_[12])?"), offset=300)
+    catalog.suggest(catalog.matching(r"T(HM)?(_[12])?"), offset=_BASE_POTENTIAL_TEMPERATURE)
     catalog.suggest(["ZS"], units="m", positive="down")
     for dim in "west_east", "south_north":
         catalog.suggest(catalog.on(f"{dim}_stag"), stagger=f"{dim}<{dim}_stag")
     for name in catalog.on("south_north", "south_north_stag"):
-        suffix = (
-            "_U"
-            if "west_east_stag" in catalog[name].dims
-            else "_V" * ("south_north_stag" in catalog[name].dims)
-        )
+        suffix = _position_suffix(catalog[name].dims)
         if f"XLAT{suffix}" in catalog:
             catalog.suggest([name], latitude=f"XLAT{suffix}", longitude=f"XLONG{suffix}")
     geopotential = f"phi: {catalog.first('PH', 'PH_2') or 'PH'} base: PHB"
+    pressures = "pressures p: P base_pressure: PB"
+    if "PSFC" in catalog:
+        pressures += " ps: PSFC"
     catalog.suggest(
         catalog.on("bottom_top"),
         vertical="bottom_top",
         heights=f"between_geopotentials {geopotential}",
-        pressures="pressures p: P base_pressure: PB" + " ps: PSFC" * ("PSFC" in catalog),
+        pressures=pressures,
     )
     catalog.suggest(
         catalog.on("bottom_top_stag"),
         vertical="bottom_top_stag",
         heights=f"geopotential {geopotential}",
     )
+
+
+def _position_suffix(dims: tuple[str, ...]) -> str:
+    """Give the ending of XLAT and XLONG for a field with these dimensions."""
+    if "west_east_stag" in dims:
+        return "_U"
+    if "south_north_stag" in dims:
+        return "_V"
+    return ""
