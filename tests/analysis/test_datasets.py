@@ -82,6 +82,7 @@ def test_shrinkage_of_a_localized_analysis(filter, estimator):
 @pytest.mark.parametrize(
     "name", ["enkf", "enkf-du", "enkf-fs", "enkf-rs", "letkf", "enkf-ls", "rhf"]
 )
+@pytest.mark.slow_except("enkf", "letkf", "enkf-ls")
 def test_layout_and_units_do_not_matter(name):
     options = {"filter": name} | (
         {"radius": 3000, "vertical_radius": 100} if name in ("letkf", "enkf-ls", "ldenkf") else {}

@@ -164,6 +164,7 @@ def test_one_bad_run_spoils_no_other():
         jax.block_until_ready(jax.vmap(lambda x: loss(x, True))(jnp.array([1.02, 1e30])))
 
 
+@pytest.mark.slow
 def test_a_batch_over_keys():
     keys = jax.random.split(KEY, 3)
     means = jax.vmap(lambda key: run(key=key).mean)(keys)

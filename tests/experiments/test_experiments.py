@@ -50,6 +50,7 @@ def test_every_filter_has_settings(name):
         assert type(settings.build(experiment.geometry, np.eye(3))) is kind
 
 
+@pytest.mark.slow
 def test_every_filter_sees_the_same_data():
     experiment = experiments.named("qg33")
     first, second = (

@@ -113,6 +113,7 @@ def test_gradient_through_the_iterative_solve():
     assert slopes[1] == pytest.approx(expected[1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_infinite_radius_gives_the_global_filter():
     ensemble, observation, dense, _ = selection(400, 200)
     everywhere = da.Localization(da.Ring(400), np.inf)

@@ -32,6 +32,7 @@ def test_qg_matches_the_fortran_model():
 
 @pytest.mark.parametrize("froude", [0.0, 1600.0])
 @pytest.mark.parametrize("grid", [1, 6, 19, 31])
+@pytest.mark.slow_except("1-*", "6-*")
 def test_inversion_is_exact_on_any_grid(grid, froude):
     second = (np.eye(grid, k=1) + np.eye(grid, k=-1) - 2 * np.eye(grid)) * (grid + 1) ** 2
     operator = (

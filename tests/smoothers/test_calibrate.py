@@ -58,6 +58,7 @@ def test_bounds_and_localization():
     assert_close(after[:, 8:], prior[:, 8:])
 
 
+@pytest.mark.slow
 def test_its_gradient():
     def result(std):
         observation = da.Observation(VALUES, da.Select([0, 1, 2]), da.DiagonalNoise(std=std))

@@ -50,6 +50,7 @@ def test_the_model_and_the_noise_are_recovered_from_observations_alone(problem):
     assert tuning.filter.inflation == 1.08
 
 
+@pytest.mark.slow
 def test_a_truth_any_optimiser_and_bounds(problem):
     options = {
         "truth": problem.truth,
