@@ -1,7 +1,7 @@
 """Bilinear interpolation on a two-dimensional grid of points on the sphere."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from .mesh import Mesh
 from .sphere import flattened, rim, unit_vectors
 from .stencils import Stencil
 
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
+# SciPy's KDTree, whose annotations do not allow a query by a list of ranks.
+_Tree: TypeAlias = Any
 
 # Cells are tried in the order of their centres' distance. The nearest usually holds the
 # observation; the later rounds are for long or sheared cells.
@@ -32,7 +32,7 @@ _HALF_CELL = 0.52
 class _CellSearch(NamedTuple):
     nodes: np.ndarray  # (points, 3), unit vectors
     cells: np.ndarray  # (cells, 4), the corners of each cell that has all its positions
-    centres: "KDTree"
+    centres: _Tree
 
 
 class Curvilinear:

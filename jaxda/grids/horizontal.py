@@ -151,7 +151,7 @@ class Planes:
         half_steps = _half_steps(axes, staggers)
 
         if len(dims) == 2 and len(lat_dims) == len(lon_dims) == 1:
-            plane = _regular(axes, lat, lon, dims[0] == lon_dims[0], half_steps, origin)
+            plane = _regular(axes, lat, lon, dims[0] in lon_dims, half_steps, origin)
         elif len(dims) == 1:
             lat, lon = without_stand_ins(lat, lon)
             triangles = corner_table(catalog, catalog.text(field, "triangles"), len(lat))

@@ -2,15 +2,15 @@
 
 import functools
 import itertools
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .sphere import flattened, unit_vectors
 from .stencils import Stencil
 
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
+# SciPy's KDTree, whose annotations do not allow a query by a list of ranks.
+_Tree: TypeAlias = Any
 
 # How many of the nearest points, or of the nearest given triangles, each round of a search tries.
 _POINT_ROUNDS = 6, 12, 24
@@ -47,11 +47,11 @@ class Mesh:
         self._nodes_with_position = np.flatnonzero(np.isfinite(self._nodes).all(1))
 
     @functools.cached_property
-    def _node_tree(self) -> "KDTree":
+    def _node_tree(self) -> _Tree:
         return _tree(self._nodes[self._nodes_with_position])
 
     @functools.cached_property
-    def _triangle_tree(self) -> "KDTree":
+    def _triangle_tree(self) -> _Tree:
         return _tree(self._nodes[self._triangles].mean(1))
 
     def __call__(self, latitude: np.ndarray, longitude: np.ndarray, snap: bool = True) -> Stencil:
@@ -129,7 +129,7 @@ class Mesh:
         stencil.inside[rows[hit]] = True
 
 
-def _tree(points: np.ndarray) -> "KDTree":
+def _tree(points: np.ndarray) -> _Tree:
     from scipy.spatial import KDTree
 
     return KDTree(points, balanced_tree=False, compact_nodes=False)

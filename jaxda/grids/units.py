@@ -47,7 +47,7 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     try:
         with cf_units.suppress_errors():
             unit = cf_units.Unit(source)
-            start, middle, end = (unit.convert(x, target) for x in (0.0, _PROBE, 2 * _PROBE))
+            start, middle, end = (float(unit.convert(x, target)) for x in (0.0, _PROBE, 2 * _PROBE))
     except (ValueError, OSError):
         return None
     # UDUNITS also converts between reciprocals and logarithms.
