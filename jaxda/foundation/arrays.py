@@ -138,8 +138,8 @@ def mean_of_rows(rows: Array) -> Array:
 
 def take_columns(rows: Array, columns: Array) -> Array:
     """rows[:, columns], clipped, gathered row by row so that XLA does not transpose the result."""
-    each = jnp.broadcast_to(columns, (len(rows), len(columns)))
-    return jnp.take_along_axis(rows, each, 1, mode="clip")
+    columns_by_row = jnp.broadcast_to(columns, (len(rows), len(columns)))
+    return jnp.take_along_axis(rows, columns_by_row, 1, mode="clip")
 
 
 def safe_sqrt(value: Array) -> Array:
@@ -155,7 +155,7 @@ def safe_reciprocal(value: Array) -> Array:
 
 
 def round_up(count: int, least: int = 8) -> int:
-    """To within an eighth, so that similar sizes share one compiled kernel."""
+    """Round a count up by at most about an eighth, so that similar sizes share one kernel."""
     grain = max(least, 1 << max(0, int(count).bit_length() - 4))
     return -(-max(int(count), 1) // grain) * grain
 
@@ -166,5 +166,5 @@ def with_zero_row(rows: Array) -> Array:
 
 
 def usual_precision() -> str:
-    """The widest that is allowed, but on a TPU, which has no float64 of its own."""
+    """Name the widest float that JAX allows; on a TPU, which has no native float64, float32."""
     return "float32" if jax.default_backend() == "tpu" else jnp.result_type(float).name

@@ -9,13 +9,15 @@ from pathlib import Path
 
 
 def draft_of(path: Path) -> Path:
+    """Name a hidden file beside `path`, to be written first and then renamed."""
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
 
 
 def flush(path: Path) -> None:
-    """A file, or all those of a folder, onto the disk."""
-    for own in filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]:
-        with own.open("rb+") as file:
+    """Force a file, or all the files of a folder, onto the disk."""
+    file_paths = filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]
+    for file_path in file_paths:
+        with file_path.open("rb+") as file:
             os.fsync(file.fileno())
 
 
@@ -27,10 +29,11 @@ def remove(path: Path) -> None:
 
 
 def replace(draft: Path, path: Path) -> None:
+    """Give a finished draft its final name, in place of whatever has that name."""
     # A folder cannot be renamed over another, so the old one steps aside first.
-    old = (
-        path.rename(draft_of(path)) if path.is_dir() or (draft.is_dir() and path.exists()) else None
-    )
+    old = None
+    if path.is_dir() or (draft.is_dir() and path.exists()):
+        old = path.rename(draft_of(path))
     draft.replace(path)
     if old is not None:
         remove(old)

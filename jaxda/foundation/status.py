@@ -73,7 +73,7 @@ class Status(eqx.Module):
     @property
     def is_bad_input(self) -> Array:
         """True if the fault lies in the input, and not in the numerics."""
-        return (self.code > 0) & (self.code < 100)
+        return (self.code > 0) & (self.code < int(Cause.FORECAST_FAILED))
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else _first_failure(self)[1]

@@ -27,28 +27,34 @@ class BlockFactor(AbstractPreconditioner):
     ) -> None:
         """`entries(i)` is A[i][:, i] − I, and 0 at the index past the end, which pads `earlier`."""
         blocks, size = len(earlier), earlier.shape[1] // 2
-        own = jnp.arange(blocks * size, dtype=earlier.dtype).reshape(blocks, size)
-        one = eqx.Partial(eqx.filter_checkpoint(_conditional_rows), entries)
-        self.rows = map_in_batches(one, jnp.hstack([earlier, own]), batch_size(9 * size**2), mesh)
+        block_indices = jnp.arange(blocks * size, dtype=earlier.dtype).reshape(blocks, size)
+        factorize_block = eqx.Partial(eqx.filter_checkpoint(_conditional_rows), entries)
+        self.rows = map_in_batches(
+            factorize_block, jnp.hstack([earlier, block_indices]), batch_size(9 * size**2), mesh
+        )
         self.earlier = earlier
 
     def __call__(self, columns: Array) -> Array:
-        def one(block: tuple[Array, Array]) -> Array:
-            return block[0] @ jnp.take(columns, block[1], 0, mode="fill", fill_value=0)
+        def multiply_block(block: tuple[Array, Array]) -> Array:
+            rows, indices = block
+            return rows @ jnp.take(columns, indices, 0, mode="fill", fill_value=0)
 
-        return map_in_batches(one, *self._blocks(columns)).reshape(columns.shape)
+        return map_in_batches(multiply_block, *self._blocks(columns)).reshape(columns.shape)
 
     def transpose(self, columns: Array) -> Array:
-        def one(block: tuple[Array, Array]) -> tuple[Array, Array]:
-            return block[1], block[0].T @ columns[block[1][self.earlier.shape[1] :]]
+        earlier_count = self.earlier.shape[1]
 
-        return add_in_batches(one, *self._blocks(columns), jnp.zeros_like(columns))
+        def multiply_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, indices = block
+            return indices, rows.T @ columns[indices[earlier_count:]]
+
+        return add_in_batches(multiply_block, *self._blocks(columns), jnp.zeros_like(columns))
 
     def _blocks(self, columns: Array) -> tuple[tuple[Array, Array], int]:
-        """Each one's rows and the entries that they read; and how many to take at once."""
+        """Give each block's rows and the entries that they read, and the blocks per batch."""
         count, size, _ = self.rows.shape
-        own = jnp.arange(count * size, dtype=self.earlier.dtype).reshape(count, size)
-        indices = jnp.hstack([self.earlier, own])
+        block_indices = jnp.arange(count * size, dtype=self.earlier.dtype).reshape(count, size)
+        indices = jnp.hstack([self.earlier, block_indices])
         return (self.rows, indices), batch_size(self.rows[0].size * 4)
 
     def diagonal(self) -> Array:

@@ -20,7 +20,11 @@ from ..foundation.random import normal_columns
 # Up to this many observations A is formed, which makes the log-determinant exact.
 DENSE_LIMIT = 1024
 _MOST_ITERATIONS = 5000
-_PROBES, _MOST_ROUNDS = 8, 8
+# A log-determinant is estimated in rounds of this many random probes.
+_PROBES = 8
+_MOST_ROUNDS = 8
+# Lanczos stops once the squared residual of a solve with a unit probe is below this.
+_LANCZOS_TOLERANCE = 1e-5
 # The standard error that a log-determinant is taken to, as a share of the sum that it is part of.
 _TOLERANCE = 0.0025
 # log λ = ∫ [1/(1 + t) − 1/(λ + t)] dt over t > 0, by the trapezoid rule in log t.
@@ -151,8 +155,8 @@ def log_determinant(product: Product, factor: AbstractPreconditioner, rest: Arra
 
     def another(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, values, _ = carry
-        found = _lanczos_log(lambda x: frozen(x, *constants), probes(rounds))
-        return rounds + 1, values.at[rounds].set(found.value), jnp.asarray(found.converged)
+        estimates = _lanczos_log(lambda x: frozen(x, *constants), probes(rounds))
+        return rounds + 1, values.at[rounds].set(estimates.value), jnp.asarray(estimates.converged)
 
     rounds, values, ended = jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_ROUNDS) & carry[2] & ~moments(*carry[:2])[1],
@@ -189,8 +193,9 @@ def _lanczos_log(product: Product, probes: Float[Array, "m r"]) -> Estimate:
         return count + 1, *vectors, coupling**2 / pivot, weight * (coupling / pivot) ** 2, total
 
     def unfinished(carry: tuple) -> Array:
+        *_, weight, _ = carry
         # The weight at the least shift is the squared residual of a solve with the probe.
-        return (carry[5][0] > 1e-5).any()
+        return (weight[0] > _LANCZOS_TOLERANCE).any()
 
     zeros = jnp.zeros((len(shifts), probes.shape[1]), dtype)
     start = 0, 0 * probes, probes / math.sqrt(size), zeros[0], zeros, zeros + 1, zeros

@@ -15,6 +15,8 @@ from .lowrank import plus_identity, solve_positive
 
 # Up to this many, the Jacobian is formed, in one batch. Past it, the adjoint serves.
 DENSE_UNKNOWNS = 256
+# The line search halves a step until it is this share of the Gauss–Newton step, and then gives up.
+_SHORTEST_STEP = 1e-3
 
 Vector = Float[Array, " k"]
 Residual = Callable[[Vector, Sequence[Array]], Array]
@@ -86,13 +88,14 @@ def gauss_newton(
         step, cost, gain = direction(point)
 
         def too_far(length: Array) -> Array:
+            # A step must win a tenth of the gain that the slope predicts, give or take rounding.
             allowed = cost * (1 + 64 * eps) - length * gain / 10
-            return ~(cost_at(point + length * step) <= allowed) & (length > 1e-3)
+            return ~(cost_at(point + length * step) <= allowed) & (length > _SHORTEST_STEP)
 
         length = jax.lax.while_loop(too_far, lambda length: length / 2, jnp.ones_like(cost))
         # No step downhill is left once rounding outweighs the gain.
-        stalled = (length <= 1e-3) & (gain <= eps**0.5 * (1 + cost))
-        point = jnp.where(length <= 1e-3, point, point + length * step)
+        stalled = (length <= _SHORTEST_STEP) & (gain <= eps**0.5 * (1 + cost))
+        point = jnp.where(length <= _SHORTEST_STEP, point, point + length * step)
         return point, count + 1, (gain <= eps * (1 + cost)) | stalled
 
     point, _, converged = jax.lax.while_loop(
@@ -134,28 +137,30 @@ def _(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Vector, Vect
     moving = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)]
 
     def parts(fixed: Sequence[Array]) -> tuple[Callable, list[Array], Callable]:
-        own = [fixed[1 + i] for i in moving]
+        parameters = [fixed[1 + i] for i in moving]
 
-        def cost(unknowns: Vector, own: Sequence[Array]) -> Array:
-            given = dict(zip(moving, own, strict=True))
-            return _cost(residual, unknowns, [given.get(i, x) for i, x in enumerate(fixed[1:])])
+        def cost(unknowns: Vector, parameters: Sequence[Array]) -> Array:
+            replaced = dict(zip(moving, parameters, strict=True))
+            return _cost(residual, unknowns, [replaced.get(i, x) for i, x in enumerate(fixed[1:])])
 
         def curvature(x: Vector) -> Vector:
-            return jax.jvp(lambda v: jax.grad(cost)(v, own), (fixed[0],), (x,))[1]
+            return jax.jvp(lambda v: jax.grad(cost)(v, parameters), (fixed[0],), (x,))[1]
 
         tolerance = float(jnp.finfo(fixed[0].dtype).eps) ** 0.75
-        return cost, own, lambda right: _conjugate_gradients(curvature, -right, tolerance)
+        return cost, parameters, lambda right: _conjugate_gradients(curvature, -right, tolerance)
 
     @full_precision
     def forward(fixed: Sequence[Array], changes: Sequence[Array]) -> Vector:
-        cost, own, solve = parts(fixed)
+        cost, parameters, solve = parts(fixed)
         slope = functools.partial(jax.grad(cost), fixed[0])
-        return solve(jax.jvp(slope, (own,), (list(changes[:-1]),))[1])
+        return solve(jax.jvp(slope, (parameters,), (list(changes[:-1]),))[1])
 
     @full_precision
     def backward(fixed: Sequence[Array], adjoint: Vector) -> list[Array]:
-        cost, own, solve = parts(fixed)
-        pulled = jax.jvp(lambda v: jax.grad(cost, 1)(v, own), (fixed[0],), (solve(adjoint),))[1]
+        cost, parameters, solve = parts(fixed)
+        pulled = jax.jvp(
+            lambda v: jax.grad(cost, 1)(v, parameters), (fixed[0],), (solve(adjoint),)
+        )[1]
         return [*pulled, jnp.zeros_like(adjoint)]
 
     changes = [*(tangents[1][i] for i in moving), tangents[0]]

@@ -75,4 +75,4 @@ def differentiable_root(residual: Callable[[Array], Array], root: Array) -> Arra
         return right / jacobian if right.ndim == 0 else invert(jacobian)[0] @ right
 
     root = jax.lax.stop_gradient(root)
-    return jax.lax.custom_root(residual, root, lambda _, found: found, solve_linear)
+    return jax.lax.custom_root(residual, root, lambda _, known_root: known_root, solve_linear)
