@@ -29,6 +29,7 @@ from ..models.stepped import require_whole_steps
 from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation
 from .leaves import find_leaves, read, write
+from .losses import Loss, choose_loss
 from .streams import RunState, Streams, Task, gradient_of, loss_of, spread_out
 
 if TYPE_CHECKING:
@@ -79,10 +80,13 @@ def tune(
     batch: int = 1,
     forcing: PyTree = None,
     carried: PyTree = None,
+    loss: Loss | None = None,
 ) -> Tuning:
     """Tune a filter, and if asked the model or the noise, by gradient descent.
 
-    The loss is minus the log-likelihood for each observation, or the rmse if a truth is given.
+    The loss is minus the log-likelihood for each observation, or the rmse if a truth is given. On
+    the named fields of a `StateSpace` it is the mean of log rmse, so that each field counts alike.
+
     Windows follow one another through the series, and start it again at its end. After a window
     that blows up, the last step is taken back; after two in a row, the series starts again too.
 
@@ -97,8 +101,8 @@ def tune(
         t0: as for `assimilate`.
         leaves: names such as "inflation", "radius", "shrinkage", "forcing" or "noise.std". A
             name inside a path, such as "net", selects every leaf below it. By
-            default, the inflation, radii, fixed shrinkage, target settings and network that the
-            filter has.
+            default, the inflation, radii, amplitudes, fixed shrinkage, target settings and
+            network that the filter has.
         bounds: (low, high) for a name, in place of its own range.
         truth: (cycles, state).
         optimizer: any optax optimiser; Adam with clipping and a decaying rate by default. It works
@@ -111,6 +115,8 @@ def tune(
         batch: windows in each step, from so many places of the series. A network needs several.
         forcing: as for `assimilate`.
         carried: as for `assimilate`.
+        loss: a JAX function `(mean, truth)` of a window's analysis means and its truth, each
+            (cycles, state). The mean of what it returns is minimised. It needs `truth`.
     """
     import optax
 
@@ -136,7 +142,9 @@ def tune(
     descend = _descender(optax.with_extra_args_support(optimizer or default))
     report = print_progress if progress is True else progress
 
-    task = Task(chosen, parts, problem, t0, window, devices)
+    task = Task(
+        chosen, parts, problem, t0, window, devices, choose_loss(loss, model, filter, problem)
+    )
     point = last_good = read(parts, chosen)
     state = (optimizer or default).init(point)
     memory = starting_memory(model, filter, problem.ensemble, t0, problem.forcing)
@@ -148,14 +156,14 @@ def tune(
     for step in range(steps):
         streams = streams.where(streams.done + window > len(problem.times), beginning)
         context = task, streams, jax.random.fold_in(key, step)
-        loss, gradient, each, ends = gradient_of(point, *context)
+        mean_loss, gradient, stream_losses, ends = gradient_of(point, *context)
         visited.append({name: point[name] for name in traced})
-        losses.append(float(loss))
+        losses.append(float(mean_loss))
         if np.isfinite(losses[-1]):
             streams, failures, last_good = Streams(ends, streams.done + window), 0, point
-            point, state = descend(point, state, gradient, loss, context)
+            point, state = descend(point, state, gradient, mean_loss, context)
         else:
-            point, failures, lost = last_good, failures + 1, ~np.isfinite(each)
+            point, failures, lost = last_good, failures + 1, ~np.isfinite(stream_losses)
             if failures > 1:
                 streams = streams.where(lost | ~lost.any(), starts)
         if report:

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..filters.base import AbstractFilter
+from ..filters.base import AbstractFilter, localization_of
 from ..inflation.base import Chain
 
 DEFAULT_LEAVES = (
     "inflation",
     "radius",
+    "vertical_radius",
     "target_radius",
+    "amplitude",
     "shrinkage",
     "local_scaling",
     "rtps",
@@ -29,6 +31,8 @@ DEFAULT_LEAVES = (
     "correlation_radius",
     "network",
 )
+# Where the leaves of a covariance that is a sum of terms lie.
+_TERMS = "filter.terms."
 
 
 class Range(NamedTuple):
@@ -42,7 +46,7 @@ class Range(NamedTuple):
 _POSITIVE = Range(1e-30, math.inf, 0.0)
 _RANGES = {
     "inflation": Range(1.0, 3.0, 0.98),
-    "radius": _POSITIVE,
+    **dict.fromkeys(("radius", "vertical_radius", "amplitude"), _POSITIVE),
     **dict.fromkeys(
         ("target_radius", "correlation_radius", "scale", "mixture", "shift"), _POSITIVE
     ),
@@ -76,6 +80,16 @@ class Leaf(eqx.Module):
         return self.encode(self.decode(coordinate))
 
 
+class Candidate(NamedTuple):
+    """A floating leaf that could be tuned."""
+
+    position: int  # among all the leaves of the filter, the model and the noise
+    value: Array
+
+
+Candidates = dict[str, Candidate]  # by dotted path
+
+
 def find_leaves(
     parts: dict[str, PyTree],
     names: Sequence[str] | None,
@@ -83,67 +97,134 @@ def find_leaves(
     max_radius: Array | None,
 ) -> dict[str, Leaf]:
     """Match each name to the floating leaf whose dotted path ends in it, or to those below it."""
-    paths = {}
-    for position, (path, value) in enumerate(jax.tree.leaves_with_path(parts)):
-        dotted = jax.tree_util.keystr(path, simple=True, separator=".")
-        if eqx.is_inexact_array(value) and "geometry" not in dotted and "._" not in dotted:
-            paths[_familiar(dotted, parts["filter"])] = position, value
-
-    def matches(name: str) -> list[str]:
-        return [path for path in paths if f".{path}".endswith(f".{name}")]
-
-    def expanded(name: str) -> list[str]:
-        """A name with no leaf of its own stands for those below it."""
-        below = [(f".{path}".partition(f".{name}."), path) for path in paths]
-        below = [(head, f"{name}.{tail}") for (head, found, tail), _ in below if found]
-        if matches(name) or not below:
-            return [name]
-        if len(heads := {head for head, _ in below}) > 1:
-            choices = ", ".join(f"{head[1:]}.{name}" for head in sorted(heads))
-            raise ValueError(f"The name {name!r} fits several parts; choose from {choices}.")
-        return [path for _, path in below]
-
+    candidates = _candidates(parts)
     if names is None:
-        names = [
-            name
-            for name in DEFAULT_LEAVES
-            if any(path.startswith("filter.") for path in matches(name))
-            or any(path.startswith(f"filter.{name}.layers.") for path in paths)
-        ]
-        paths = {path: found for path, found in paths.items() if path.startswith("filter.")}
-    names = [names] if isinstance(names, str) else names
-    if not names or set(bounds) - set(names):
+        candidates = {path: x for path, x in candidates.items() if path.startswith("filter.")}
+        requests = _default_requests(candidates)
+    else:
+        names = [names] if isinstance(names, str) else names
+        requests = [request for name in names for request in _requests(name, candidates)]
+    known_names = {name for request in requests for name in (request.asked, request.label)}
+    if not requests or set(bounds) - known_names:
         raise ValueError("Name at least one leaf to tune, and give bounds only for those named.")
+
     leaves = {}
-    for given, name in [(asked, own) for asked in names for own in expanded(asked)]:
-        if len(found := matches(name)) != 1:
-            hint = " (γ is a leaf only in FixedShrinkage)" if name == "shrinkage" else ""
-            problem = "fits several leaves" if found else f"fits no leaf{hint}"
-            raise ValueError(
-                f"The name {name!r} {problem}; choose from {', '.join(found or paths)}."
-            )
-        position, value = paths[found[0]]
-        field = found[0].rsplit(".", 1)[-1]
+    for request in requests:
+        position, value = candidates[request.path]
+        field = request.path.rsplit(".", 1)[-1]
         low, high, origin = _RANGES.get(field, Range(-math.inf, math.inf, None))
-        low, high = bounds.get(given, (low, high))
+        low, high = bounds.get(request.label, bounds.get(request.asked, (low, high)))
         if not low < high or not np.isfinite(value).all():
-            raise ValueError(f"{name} must start finite, and its bounds must be (low, high).")
-        if field.endswith("radius") and max_radius is not None:
-            high = jnp.minimum(
-                high, max_radius if value.shape[-1:] == max_radius.shape else max_radius.min()
+            raise ValueError(
+                f"{request.label} must start finite, and its bounds must be (low, high)."
             )
+        if field.endswith("radius") and max_radius is not None:
+            high = jnp.minimum(high, _radius_limit(field, value, max_radius, parts["filter"]))
         if origin is not None and low <= origin:
             origin = low - 0.02
-        unit = jnp.where(value == 0, high - low if np.isfinite(high - low).all() else 1, abs(value))
-        if name != given:
-            # A network's weights cross 0, so they share one unit.
-            size = jnp.sqrt((value**2).mean())
-            unit = jnp.where(size > 0, size, 0.1)
-        limits = (
-            jnp.asarray(x, value.dtype) for x in (low, high, unit if origin is None else origin)
-        )
-        leaves[name] = Leaf(position, origin is not None, *limits)
+        is_logarithmic = origin is not None
+        if origin is None:
+            origin = _unit(value, high - low, request.is_in_group)
+        limits = (jnp.asarray(x, value.dtype) for x in (low, high, origin))
+        leaves[request.label] = Leaf(position, is_logarithmic, *limits)
     return leaves
+
+
+class Request(NamedTuple):
+    asked: str  # the name that was given
+    label: str  # the name of this leaf in the result
+    path: str
+    is_in_group: bool = False  # one of all the leaves below a name, such as a network's
+
+
+def _candidates(parts: dict[str, PyTree]) -> Candidates:
+    candidates = {}
+    for position, (path, value) in enumerate(jax.tree.leaves_with_path(parts)):
+        dotted = jax.tree_util.keystr(path, simple=True, separator=".")
+        is_fixed = "geometry" in dotted or "._" in dotted or dotted.endswith("space.coordinates")
+        if eqx.is_inexact_array(value) and not is_fixed:
+            candidates[_familiar(dotted, parts["filter"])] = Candidate(position, value)
+    return candidates
+
+
+def _ending_in(name: str, candidates: Candidates) -> list[str]:
+    return [path for path in candidates if f".{path}".endswith(f".{name}")]
+
+
+def _default_requests(candidates: Candidates) -> list[Request]:
+    requests = []
+    for name in DEFAULT_LEAVES:
+        paths = _ending_in(name, candidates)
+        if any(path.startswith(f"filter.{name}.layers.") for path in candidates):
+            requests += _requests(name, candidates)
+        for path in paths:
+            is_in_term = path.startswith(_TERMS)
+            # Such a radius is infinite to say that there is no taper.
+            may_be_infinite = is_in_term or name == "vertical_radius"
+            if may_be_infinite and np.isinf(candidates[path].value).any():
+                continue
+            is_named_alone = path == f"filter.localization.{name}" or len(paths) == 1
+            label = name if is_named_alone and not is_in_term else path.removeprefix("filter.")
+            requests.append(Request(name, label, path))
+    return requests
+
+
+def _requests(name: str, candidates: Candidates) -> list[Request]:
+    """The leaves that one name stands for."""
+    paths = _ending_in(name, candidates)
+    if len(paths) == 1:
+        return [Request(name, name, paths[0])]
+    if not paths:
+        return _requests_below(name, candidates)
+    others = [path for path in paths if not path.startswith(_TERMS)]
+    if others == [f"filter.localization.{name}"]:
+        return [Request(name, name, others[0])]
+    if not others:
+        return [Request(name, path.removeprefix("filter."), path) for path in paths]
+    raise ValueError(f"The name {name!r} fits several leaves; choose from {', '.join(paths)}.")
+
+
+def _requests_below(name: str, candidates: Candidates) -> list[Request]:
+    requests = []
+    parents = set()
+    for path in candidates:
+        parent, separator, child = f".{path}".partition(f".{name}.")
+        if separator:
+            parents.add(parent)
+            requests.append(Request(name, f"{name}.{child}", path, is_in_group=True))
+    if len(parents) > 1:
+        choices = ", ".join(f"{parent[1:]}.{name}" for parent in sorted(parents))
+        raise ValueError(f"The name {name!r} fits several parts; choose from {choices}.")
+    if not requests:
+        hint = " (γ is a leaf only in FixedShrinkage)" if name == "shrinkage" else ""
+        raise ValueError(
+            f"The name {name!r} fits no leaf{hint}; choose from {', '.join(candidates)}."
+        )
+    return requests
+
+
+def _radius_limit(field: str, radius: Array, max_radius: Array, filter: AbstractFilter) -> Array:
+    """How far this radius may grow, given the neighbours' limit: one number, or one by axis."""
+    limits = max_radius.ravel()
+    if field == "vertical_radius":
+        return limits[-1]
+    if radius.shape[-1:] == max_radius.shape:
+        return max_radius
+    localization = localization_of(filter)
+    assert localization is not None
+    is_horizontal = localization.full_radius(radius).shape != radius.shape
+    if is_horizontal and len(limits) > 1:
+        return limits[:-1].min()
+    return limits.min()
+
+
+def _unit(value: Array, width: Array | float, is_in_group: bool) -> Array:
+    """The size of a linear leaf's steps: its start, or the width of its bounds where that is 0."""
+    if is_in_group:
+        # A network's weights cross 0, so they share one unit.
+        size = jnp.sqrt((value**2).mean())
+        return jnp.where(size > 0, size, 0.1)
+    return jnp.where(value == 0, width if np.isfinite(width).all() else 1, abs(value))
 
 
 def _familiar(path: str, filter: AbstractFilter) -> str:

@@ -16,6 +16,7 @@ from ..cycle.solution import Save
 from ..foundation.devices import Devices, as_mesh, map_in_batches
 from ..inflation.base import Memory
 from .leaves import Leaf, write
+from .losses import Loss
 
 
 class RunState(NamedTuple):
@@ -51,6 +52,7 @@ class Task(eqx.Module):
     t0: Array
     window: int
     devices: Devices
+    loss: Loss | None  # None for minus the log-likelihood
 
 
 def spread_out(
@@ -135,7 +137,10 @@ def _one_window(task: Task, item: tuple[Streams, PRNGKeyArray]) -> tuple[Array, 
         likelihood=problem.truth is None,
     )
     run_state = RunState(solution.ensemble, solution.memory, solution.carried)
-    if problem.truth is not None:
-        return jnp.sqrt(((solution.mean - problem.truth[cycles]) ** 2).mean(1)).mean(), run_state
+    if task.loss is not None:
+        assert problem.truth is not None
+        loss = jnp.mean(task.loss(solution.mean, problem.truth[cycles]))
+        # A user's loss may skip NaN, and a window that blew up would then look good.
+        return jnp.where(solution.status.ok, loss, jnp.nan), run_state
     count = jnp.maximum((~jnp.isnan(observations.values)).sum(), 1)
     return -solution.log_likelihood.sum() / count, run_state
