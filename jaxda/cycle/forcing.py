@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..foundation.arrays import Values, is_traced
@@ -29,7 +30,7 @@ def as_forcing(forcing: PyTree, cycles: int, first_cycle: Values = 0) -> PyTree:
     return rows_of(forcing, slice(cycles))
 
 
-def rows_of(forcing: PyTree, cycles: Array | slice | int) -> PyTree:
+def rows_of(forcing: PyTree, cycles: Array | np.ndarray | slice | int) -> PyTree:
     """The forcing of one cycle, or of several."""
     return jax.tree.map(lambda leaf: leaf[cycles], forcing)
 
@@ -45,8 +46,11 @@ def window_forcing(memory: Memory, newest: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(newest)
     windows = []
     for number, leaf in enumerate(leaves):
-        earlier = memory.get(_memory_name(number), leaf[None][:0])
-        windows.append(jnp.concatenate([earlier, leaf[None]]))
+        rows = leaf[None]
+        # A window of one cycle remembers nothing.
+        if _memory_name(number) in memory:
+            rows = jnp.concatenate([memory[_memory_name(number)], rows])
+        windows.append(rows)
     return structure.unflatten(windows)
 
 
