@@ -1,6 +1,6 @@
 """How good an ensemble or its mean is. Leading axes, such as cycles, are kept unless stated."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ __all__ = [
 ]
 
 
+@runtime_checkable
 class Fields(Protocol):
     """What the scores by field read of a `StateSpace`."""
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ..filters.base import AbstractFilter, localization_of
 from ..inflation.base import Chain
+from ..scores import Fields
 
 DEFAULT_LEAVES = (
     "inflation",
@@ -108,6 +109,7 @@ def find_leaves(
     if not requests or set(bounds) - known_names:
         raise ValueError("Name at least one leaf to tune, and give bounds only for those named.")
 
+    is_horizontal = _is_radius_horizontal(parts["filter"], candidates)
     leaves = {}
     for request in requests:
         position, value = candidates[request.path]
@@ -119,7 +121,7 @@ def find_leaves(
                 f"{request.label} must start finite, and its bounds must be (low, high)."
             )
         if field.endswith("radius") and max_radius is not None:
-            high = jnp.minimum(high, _radius_limit(field, value, max_radius, parts["filter"]))
+            high = jnp.minimum(high, _radius_limit(field, value, max_radius, is_horizontal))
         if origin is not None and low <= origin:
             origin = low - 0.02
         is_logarithmic = origin is not None
@@ -203,19 +205,21 @@ def _requests_below(name: str, candidates: Candidates) -> list[Request]:
     return requests
 
 
-def _radius_limit(field: str, radius: Array, max_radius: Array, filter: AbstractFilter) -> Array:
+def _is_radius_horizontal(filter: AbstractFilter, candidates: Candidates) -> bool:
+    """Whether a radius of one number leaves the vertical to a radius of its own."""
+    localization = localization_of(filter)
+    is_on_fields = localization is not None and isinstance(localization.geometry, Fields)
+    return is_on_fields or bool(_ending_in("vertical_radius", candidates))
+
+
+def _radius_limit(field: str, radius: Array, max_radius: Array, is_horizontal: bool) -> Array:
     """How far this radius may grow, given the neighbours' limit: one number, or one by axis."""
     limits = max_radius.ravel()
     if field == "vertical_radius":
         return limits[-1]
     if radius.shape[-1:] == max_radius.shape:
         return max_radius
-    localization = localization_of(filter)
-    assert localization is not None
-    is_horizontal = localization.full_radius(radius).shape != radius.shape
-    if is_horizontal and len(limits) > 1:
-        return limits[:-1].min()
-    return limits.min()
+    return limits[0] if is_horizontal else limits.min()
 
 
 def _unit(value: Array, width: Array | float, is_in_group: bool) -> Array:

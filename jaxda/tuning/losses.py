@@ -5,18 +5,17 @@ from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .. import scores
 from ..cycle.parameters import state_of
 from ..cycle.problem import Problem
-from ..filters.base import AbstractFilter, localization_of
-from ..models.calling import AbstractWrapper, Model
+from ..filters.base import AbstractFilter
+from ..models.calling import Model
 from ..models.flatten import FlatModel
-from ..state.model import FieldModel
-from ..state.space import StateSpace
 
 # From a window's analysis means and its truth, each (cycles, state), to the loss.
 Loss = Callable[[Array, Array], Array]
@@ -34,14 +33,14 @@ class LogErrorByField(eqx.Module):
     A gain of 1% then counts the same in every field. The scales only rid the value of units.
     """
 
-    space: StateSpace
+    space: scores.Fields
     scales: dict[str, Array]
 
     def __call__(
         self, mean: Float[Array, "cycles state"], truth: Float[Array, "cycles state"]
     ) -> Array:
         # Estimated parameters follow the fields, and are not scored.
-        size = self.space.size
+        size = len(self.space.areas)
         errors = scores.rmse_by_field(mean[:, :size], truth[:, :size], self.space)
         ratios = jnp.stack([errors[name].mean() / scale for name, scale in self.scales.items()])
         return jnp.log(ratios + _SMALLEST_RELATIVE_ERROR).mean()
@@ -59,31 +58,20 @@ def choose_loss(
         if not callable(loss):
             raise ValueError("`loss` must be a function (mean, truth), such as scores.rmse.")
         return loss
-    space = _space_of(model, filter)
-    if space is not None:
-        return LogErrorByField(space, _scales(space, problem.truth, problem.ensemble))
+    spaces = _parts_of_kind((model, filter), scores.Fields)
+    if spaces:
+        return LogErrorByField(spaces[0], _scales(spaces[0], problem.truth, problem.ensemble))
     _warn_of_mixed_units(model, problem.ensemble)
     return scores.rmse
 
 
-def _layers(model: Model) -> list[Model]:
-    """The model, and those that it wraps."""
-    if isinstance(model, AbstractWrapper):
-        return [model, *_layers(model.model)]
-    return [model]
+def _parts_of_kind(tree: PyTree, kind: type) -> list:
+    """Those that a model or a filter is or holds, however deeply they are wrapped."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]
 
 
-def _space_of(model: Model, filter: AbstractFilter) -> StateSpace | None:
-    for layer in _layers(model):
-        if isinstance(layer, FieldModel):
-            return layer.space
-    localization = localization_of(filter)
-    if localization is not None and isinstance(localization.geometry, StateSpace):
-        return localization.geometry
-    return None
-
-
-def _scales(space: StateSpace, truth: Array, ensemble: Array) -> dict[str, Array]:
+def _scales(space: scores.Fields, truth: Array, ensemble: Array) -> dict[str, Array]:
     """How much each field varies, in the truth or among the members. Constant ones are left out."""
     scales = {}
     for name, span in space.spans.items():
@@ -97,7 +85,7 @@ def _scales(space: StateSpace, truth: Array, ensemble: Array) -> dict[str, Array
 
 
 def _warn_of_mixed_units(model: Model, ensemble: Array) -> None:
-    flat_models = [layer for layer in _layers(model) if isinstance(layer, FlatModel)]
+    flat_models = _parts_of_kind(model, FlatModel)
     if not flat_models:
         return
     groups = flat_models[0].groups

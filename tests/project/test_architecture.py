@@ -11,13 +11,13 @@ import jaxda
 PACKAGE = Path(jaxda.__file__).parent
 LAYERS = [
     {"_version", "foundation"},
-    {"linalg"},
+    {"linalg", "scores"},
     {"models", "observations", "localization"},
     {"covariance"},
     {"inflation"},
     {"filters", "smoothers"},
     {"cycle", "tuning"},
-    {"experiments", "scores"},
+    {"experiments"},
     {"grids"},
     {"formats"},
     {"offline"},
