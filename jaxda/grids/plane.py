@@ -11,10 +11,12 @@ import pandas as pd
 
 from . import units
 from .axis import Axis, column_key, numbers, product
-from .sphere import rim, unit_vectors
+from .spacing import cell_areas, period_along
+from .sphere import in_space, rim, unit_vectors
 from .stencils import Stencil
 
 Window = tuple[slice, ...]
+_WITHOUT_ROWS = "unstructured", "triangles", "faces", "one column"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +56,45 @@ class Plane:
         return self.scaled(
             [a.values[i] for a, i in zip(self.axes, index, strict=True)], len(columns)
         )
+
+    def embedded(self, points: np.ndarray) -> np.ndarray:
+        """From `points` to places, between which a straight line is the distance to taper by."""
+        return points if self.positions is None else in_space(*points.T)
+
+    def find_in(self, window: Window, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these columns are in a window, and their flat places in it."""
+        inside = np.ones(len(columns), bool)
+        local = np.zeros(len(columns), int)
+        indices = np.unravel_index(columns, self.shape) if self.axes else ()
+        for index, part in zip(indices, window, strict=True):
+            inside &= (index >= part.start) & (index < part.stop)
+            local = local * (part.stop - part.start) + index - part.start
+        return np.flatnonzero(inside), local[inside]
+
+    def window_around(self, columns: np.ndarray) -> Window:
+        """The least window that holds these columns."""
+        indices = np.unravel_index(columns, self.shape) if self.axes else ()
+        return tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
+
+    @property
+    def whole(self) -> Window:
+        return tuple(slice(0, size) for size in self.shape)
+
+    @functools.cached_property
+    def periods(self) -> tuple[int | None, ...] | None:
+        """The cells after which each axis repeats, or None for it; None where there are no rows."""
+        if self.kind in _WITHOUT_ROWS:
+            return None
+        if self.positions is None:
+            return (None,) * len(self.axes)
+        return tuple(period_along(*self.positions, axis) for axis in range(len(self.axes)))
+
+    def areas(self) -> np.ndarray:
+        """Each column's area, up to a common factor. A copy of another column has none."""
+        places = self.embedded(self.points(np.arange(self.size)))
+        areas = cell_areas(places, None if self.periods is None else self.shape)
+        areas[self.copies[0]] = 0
+        return areas
 
     def scaled(self, values: list[np.ndarray], count: int) -> np.ndarray:
         """From a value along each axis to `points`."""

@@ -1,11 +1,27 @@
-"""Points on the unit sphere."""
+"""Points on the sphere."""
+
+from typing import Any, TypeVar
 
 import numpy as np
+from jaxtyping import Array
+
+EARTH_RADIUS_KM = 6371.0
+
+Degrees = TypeVar("Degrees", np.ndarray, Array)
 
 
-def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    lat, lon = (np.radians(np.asarray(x, float)) for x in (latitude, longitude))
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+def unit_vectors(latitude: Degrees, longitude: Degrees) -> Degrees:
+    """(..., 3), in JAX for JAX arrays, and else in NumPy's float64."""
+    if not isinstance(latitude, Array):
+        latitude, longitude = np.asarray(latitude, float), np.asarray(longitude, float)
+    xp: Any = latitude.__array_namespace__()
+    lat, lon = xp.radians(latitude), xp.radians(longitude)
+    return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], -1)
+
+
+def in_space(latitude: Degrees, longitude: Degrees) -> Degrees:
+    """Positions on the Earth as (..., 3) in km, between which a straight line is the chord."""
+    return EARTH_RADIUS_KM * unit_vectors(latitude, longitude)
 
 
 def degrees(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

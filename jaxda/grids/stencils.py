@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# An observation midway between water and land is in the water, whatever the rounding.
+_TIE = 1e-9
+
 
 class Stencil(NamedTuple):
     indices: np.ndarray  # (observed, corners), into the flattened grid
@@ -19,10 +22,30 @@ class Stencil(NamedTuple):
 
     def over_water(self, wet: np.ndarray) -> tuple["Stencil", np.ndarray]:
         """Weights on wet corners only, and which observations lie nearest to a dry one."""
-        weights = self.weights * wet[self.indices]
-        on_land = weights.max(1) < self.weights.max(1) - 1e-9
-        total = weights.sum(1, keepdims=True)
-        return self._replace(weights=weights / np.where(total > 0, total, 1)), on_land
+        one_level = np.ones((*self.weights.shape, 1))
+        weights, on_land = weights_on_water(self.weights, one_level, wet[self.indices][..., None])
+        return self._replace(weights=weights[..., 0]), on_land
+
+
+def weights_on_water(
+    across: np.ndarray, within: np.ndarray, wet: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights on the wet cells alone, and which observations lie nearest to a dry one.
+
+    Args:
+        across: the weights of each observation's columns, (observed, columns).
+        within: those of the levels in each column, (observed, columns, levels).
+        wet: shaped as `within`.
+
+    Returns:
+        Weights shaped as `within`, which sum to 1, or to 0 on land; and which are on land.
+    """
+    reached = within * wet
+    is_column_wet = reached.max(2) >= within.max(2) - _TIE
+    on_land = (across * is_column_wet).max(1) < across.max(1) - _TIE
+    weights = np.where(on_land[:, None, None], 0, across[..., None] * reached)
+    total = weights.sum((1, 2), keepdims=True)
+    return weights / np.where(total > 0, total, 1), on_land
 
 
 def axis_stencil(axis: np.ndarray, positions: np.ndarray, period: float | None = None) -> Stencil:
