@@ -7,7 +7,7 @@ With arc distance a taper matrix can be indefinite.
 import abc
 import math
 from collections.abc import Sequence
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
@@ -16,12 +16,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..foundation.arrays import Values, as_float, is_traced, require_count
-
-EARTH_RADIUS_KM = 6371.0
+from ..grids.sphere import in_space
+from .layout import StateLayout
 
 
 class AbstractGeometry(eqx.Module):
-    """Where the state is. A subclass sets the two fields, and may define `embed`.
+    """Where each value of the state is, so that a localization can measure distances.
+
+    A subclass sets the two fields in its `__init__`. It defines `embed` too if the distance to
+    taper by is not the straight line between coordinates.
 
     Attributes:
         coordinates: (state, axes).
@@ -30,9 +33,15 @@ class AbstractGeometry(eqx.Module):
 
     coordinates: Array
     periods: tuple[float | None, ...] = eqx.field(static=True)
+    # Whether one radius leaves the vertical untapered, and does not apply along it too.
+    _radius_is_horizontal: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __init__(self) -> None: ...
+    def __init__(self) -> None:
+        """Set `coordinates` and `periods` from the subclass's own arguments.
+
+        For example, `self.coordinates = jnp.asarray(xy)` and `self.periods = (None, None)`.
+        """
 
     def __check_init__(self) -> None:
         if self.coordinates.ndim != 2 or self.coordinates.shape[1] != len(self.periods):
@@ -50,6 +59,23 @@ class AbstractGeometry(eqx.Module):
             return (0,) * jax.eval_shape(self.embed, self.coordinates).shape[-1]
         return tuple(i for i, period in enumerate(self.periods) for _ in range(2 if period else 1))
 
+    @property
+    def layout(self) -> StateLayout:
+        """The state as fields. A flat array has one."""
+        return StateLayout.single((len(self.coordinates),))
+
+    def require_distances(self, vertical: bool) -> None:
+        """Raise if a radius, and a vertical radius if there is one, has nothing to measure."""
+        if vertical and not self._ends_in_vertical():
+            raise ValueError(
+                "A vertical radius needs a StateSpace with levels, or a Sphere with a vertical "
+                "coordinate. On other geometries, give a radius for each axis."
+            )
+
+    def _ends_in_vertical(self) -> bool:
+        """Whether the last coordinate is a height, depth or level."""
+        return False
+
     def embed(self, coordinates: Float[Array, "... axes"]) -> Float[Array, "... columns"]:
         """Points of a space in which straight-line distance is the one to taper by."""
         columns = []
@@ -64,6 +90,11 @@ class AbstractGeometry(eqx.Module):
 
 class AbstractRegularGeometry(AbstractGeometry):
     _shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def layout(self) -> StateLayout:
+        axes = zip(self._shape, self.periods, strict=True)
+        return StateLayout.single(self._shape, tuple(n if period else None for n, period in axes))
 
 
 @final
@@ -152,9 +183,48 @@ class Sphere(AbstractGeometry):
     def axes(self) -> tuple[int, ...]:
         return (0, 0, 0, 1)[: len(self.periods) + 1]
 
+    def _ends_in_vertical(self) -> bool:
+        return len(self.periods) == 3
+
     def embed(self, coordinates: Array) -> Array:
-        lat, lon = jnp.radians(coordinates[..., 0]), jnp.radians(coordinates[..., 1])
-        unit = jnp.stack(
-            [jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1
-        )
-        return jnp.concatenate([EARTH_RADIUS_KM * unit, coordinates[..., 2:]], -1)
+        return _embed_on_earth(coordinates)
+
+
+class FieldPositions(AbstractGeometry):
+    """Where the values of named fields are: on the Earth or on axes of their own, then vertically.
+
+    A `StateSpace` is one of these. An analysis of files uses one with no points, since the
+    positions of a window's values come with the window.
+    """
+
+    _on_earth: bool = eqx.field(static=True)
+    _has_vertical: bool = eqx.field(static=True)
+    _radius_is_horizontal: ClassVar[bool] = True
+
+    def __init__(self, coordinates: Values, on_earth: bool, has_vertical: bool) -> None:
+        self.coordinates = as_float(coordinates)
+        self.periods = (None,) * self.coordinates.shape[1]
+        self._on_earth = on_earth
+        self._has_vertical = has_vertical
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        if self._on_earth:
+            return (0, 0, 0, 1)[: len(self.periods) + 1]
+        return tuple(range(len(self.periods)))
+
+    @property
+    def layout(self) -> StateLayout:
+        return StateLayout(StateLayout.single((len(self.coordinates),)).fields, is_named=True)
+
+    def _ends_in_vertical(self) -> bool:
+        return self._has_vertical
+
+    def embed(self, coordinates: Array) -> Array:
+        return _embed_on_earth(coordinates) if self._on_earth else coordinates
+
+
+def _embed_on_earth(coordinates: Array) -> Array:
+    coordinates = jnp.asarray(coordinates)
+    horizontal = in_space(coordinates[..., 0], coordinates[..., 1])
+    return jnp.concatenate([horizontal, coordinates[..., 2:]], -1)

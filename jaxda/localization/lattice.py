@@ -1,38 +1,17 @@
 """The rows and columns of a regular geometry."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .geometry import AbstractGeometry, AbstractRegularGeometry
-
-Rows = TypeVar("Rows", Array, np.ndarray)
 
 
 class Lattice(NamedTuple):
     shape: tuple[int, ...]
     periodic: tuple[bool, ...]
-
-    def around(self, rows: Rows, shift: Array | np.floating) -> list[Rows]:
-        """Copies moved forward and back along each axis. An edge's value goes on past it."""
-        if rows.shape[1] != math.prod(self.shape):
-            raise ValueError(
-                f"The grid {self.shape} does not fit a state of {rows.shape[1]} values."
-            )
-        xp = rows.__array_namespace__()
-        fields, whole, copies = rows.reshape(-1, *self.shape), xp.floor(shift), []
-        for axis, (size, joins) in enumerate(zip(self.shape, self.periodic, strict=True)):
-            for sign in 1, -1:
-                steps = (xp.arange(size) + sign * (whole.astype(int) + i) for i in (0, 1))
-                near, far = (
-                    xp.take(fields, own, axis + 1, mode="wrap" if joins else "clip")
-                    for own in steps
-                )
-                copies.append((near + (shift - whole) * (far - near)).reshape(rows.shape))
-        return copies
 
     def flat(self, positions: Int[Array, "... axes"]) -> Int[Array, "..."]:
         """The state's entry at each position; the index past the last outside the grid."""

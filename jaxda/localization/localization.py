@@ -3,17 +3,29 @@
 import functools
 import math
 import operator
+import warnings
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..foundation.arrays import Values, as_float, is_traced, require_range, safe_sqrt
+from ..foundation.arrays import (
+    Values,
+    as_float,
+    as_optional_float,
+    is_traced,
+    require_range,
+    safe_sqrt,
+)
 from ..observations.observation import Observation
 from .geometry import AbstractGeometry
 from .tapers import AbstractTaper, GaspariCohn
+
+# Stands for no taper where each point has a radius, whose logarithm must be finite.
+_BOUNDLESS = 1e15
 
 
 def _as_limit(value: Values | None) -> tuple[float, ...] | None:
@@ -25,12 +37,17 @@ class Localization(eqx.Module):
     """Weights that fall with distance: ρ = taper(distance / radius).
 
     Attributes:
-        geometry: `Line`, `Ring`, `Grid`, `Points`, `Sphere`, or an `AbstractGeometry` of your own.
+        geometry: a `StateSpace`; `Line`, `Ring`, `Grid`, `Points` or `Sphere`; or an
+            `AbstractGeometry` of your own.
         radius: L, in the geometry's units: one number or one for each axis, which may be infinite;
-            or one for each point, (state,) or (state, axes).
+            or one for each point, (state,) or (state, axes). On a `StateSpace`, one number is the
+            horizontal radius in km.
+        vertical_radius: in the units of a `StateSpace`'s or a `Sphere`'s vertical coordinate.
+            Without it, a `StateSpace` is not tapered in the vertical.
         taper: `GaspariCohn()`, `Gaussian()`, or an `AbstractTaper` of your own.
         max_radius: neighbours are found out to this radius, and a larger one is refused. State it
-            to tune, batch or change the radius of a large problem in one compiled kernel.
+            to tune, batch or change the radius of a large problem in one compiled kernel. On a
+            `StateSpace` it is horizontal, or (horizontal, vertical).
         arc: measure along a periodic axis by the arc, as DAPPER does, and not by the chord. A taper
             that is wide for its ring then still reaches 0. It suits the local and serial filters;
             in the others, the tapered covariance can be indefinite.
@@ -43,12 +60,15 @@ class Localization(eqx.Module):
         default=None, converter=_as_limit, static=True, kw_only=True
     )
     arc: bool = eqx.field(default=False, static=True, kw_only=True)
+    vertical_radius: Array | None = eqx.field(
+        default=None, converter=as_optional_float, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.geometry, AbstractGeometry):
             raise ValueError(
-                "A radius needs coordinates: give Localization a geometry (Line, Ring, Grid, "
-                "Points or Sphere)."
+                "A radius needs coordinates: give Localization a geometry (StateSpace, Line, "
+                "Ring, Grid, Points or Sphere)."
             )
         if not isinstance(self.taper, AbstractTaper):
             raise ValueError(
@@ -57,31 +77,72 @@ class Localization(eqx.Module):
         is_plain = type(self.geometry).embed is AbstractGeometry.embed
         if self.arc and not (is_plain and any(self.geometry.periods)):
             raise ValueError("Distance by the arc is for a Ring, or a grid with a periodic axis.")
+        self.geometry.require_distances(vertical=False)
         if self.max_radius is not None:
-            self._require_shape(np.shape(self.max_radius), each_point=False)
-        self.check_radius(self.radius, each_point=True)
+            self._require_shape(self.limit.shape, each_point=False)
+        self.check_radius(self.radius, self.vertical_radius, each_point=True)
+        self._warn_of_shared_radius()
 
     @property
     def varies(self) -> bool:
         """Whether each point has a radius of its own."""
         return self._is_per_point(self.radius.shape)
 
-    def check_radius(self, radius: Array, *, each_point: bool = False) -> None:
+    @property
+    def limit(self) -> np.ndarray:
+        """`max_radius`, as one number or one for each axis."""
+        limit = np.array(np.inf if self.max_radius is None else self.max_radius)
+        if self._leaves_vertical and limit.size in (1, 2) and limit.size != self._axis_count:
+            vertical = limit[-1] if limit.size == 2 else np.inf
+            return np.append(np.full(self._axis_count - 1, limit.flat[0]), vertical)
+        return limit
+
+    def full_radius(self, radius: Array | None = None, vertical: Array | None = None) -> Array:
+        """A radius with its vertical part, if that is apart. None stands for this one's own."""
+        radius = self.radius if radius is None else radius
+        if self._has_every_axis(radius) or not self.geometry._ends_in_vertical():
+            return radius
+        if vertical is None and not self._leaves_vertical:
+            return radius
+        vertical = self.vertical_radius if vertical is None else vertical
+        if vertical is None and self.radius.ndim == 1 and self._has_every_axis(self.radius):
+            with jax.ensure_compile_time_eval():
+                vertical = self.radius[-1]
+        is_per_point = self._is_per_point(radius.shape)
+        if vertical is None:
+            vertical = as_float(_BOUNDLESS if is_per_point else np.inf)
+        with jax.ensure_compile_time_eval():
+            horizontal = radius if is_per_point else radius.reshape(())
+            upward = jnp.broadcast_to(vertical.astype(radius.dtype), horizontal.shape)
+            return jnp.stack([horizontal] * (self._axis_count - 1) + [upward], -1)
+
+    def check_radius(
+        self, radius: Array, vertical: Array | None = None, *, each_point: bool = False
+    ) -> None:
         self._require_shape(radius.shape, each_point)
         require_range("radius", radius, 0)
+        if vertical is not None:
+            self.geometry.require_distances(vertical=True)
+            require_range("vertical radius", vertical, 0)
+            if vertical.ndim or self._has_every_axis(radius):
+                raise ValueError(
+                    "Give one vertical radius, beside a radius that is horizontal alone."
+                )
+        radius = self.full_radius(radius, vertical)
         if is_traced(radius):
             return
         if self._is_per_point(radius.shape) and not np.isfinite(radius).all():
             raise ValueError("A radius for each point must be finite.")
         largest = np.max(self.per_axis(np.asarray(radius)), 0)
-        if self.max_radius and (largest > np.asarray(self.max_radius, radius.dtype)).any():
+        if (largest > self.limit.astype(radius.dtype)).any():
             raise ValueError(
                 f"The radius {np.squeeze(largest)} is past max_radius "
-                f"{np.squeeze(self.max_radius)}, out to which neighbours are found; raise "
+                f"{np.squeeze(self.limit)}, out to which neighbours are found; raise "
                 "`max_radius`."
             )
 
     def per_axis(self, radius: Array | np.ndarray) -> Float[Array, "1_or_state axes"]:
+        """Of a radius that `full_radius` gave."""
         rows = len(radius) if self._is_per_point(radius.shape) else 1
         return radius.reshape(rows, -1) * np.ones(self._axis_count, np.int8)  # pyright: ignore[reportReturnType]
 
@@ -110,13 +171,14 @@ class Localization(eqx.Module):
         points, observed = self.embedded(observation)
         if not self.varies:
             return points, observed
-        own = jnp.log(self.per_column(self.radius))
+        log_radii = jnp.log(self.per_column(self.full_radius()))
         if observation.locations is None:
-            theirs = _located(observation, own)
+            observed_radii = _located(observation, log_radii)
         else:
-            squares = ((observed[:, None] - points) ** 2).sum(-1) if nearest is None else None
-            theirs = own[nearest if squares is None else squares.argmin(1)]
-        return jnp.hstack([points, own]), jnp.hstack([observed, theirs])
+            if nearest is None:
+                nearest = ((observed[:, None] - points) ** 2).sum(-1).argmin(1)
+            observed_radii = log_radii[nearest]
+        return jnp.hstack([points, log_radii]), jnp.hstack([observed, observed_radii])
 
     def weights(
         self,
@@ -144,7 +206,7 @@ class Localization(eqx.Module):
             means = (ours + theirs) / 2
             overlap = jnp.sqrt(jnp.prod(jnp.sqrt(ours) * jnp.sqrt(theirs) / means, 0))
             return overlap * self.taper((jnp.stack(squares) / means).sum(0))
-        radius = self.radius if radius is None else radius
+        radius = self.full_radius(radius)
         if radius.size == 1:
             return self.taper(_total(squares) * (1 / radius.reshape(())) ** 2)
         radii = self.per_column(radius)[0]
@@ -162,9 +224,28 @@ class Localization(eqx.Module):
             arcs += [(angle * (period / math.pi)) ** 2 / 2] * 2
         return arcs
 
+    def _warn_of_shared_radius(self) -> None:
+        is_shared = self.geometry._ends_in_vertical() and self.full_radius().size == 1
+        if is_shared and (is_traced(self.radius) or np.isfinite(self.radius).all()):
+            warnings.warn(
+                "This Sphere has a vertical coordinate, so its one radius applies both in km and "
+                "in the vertical's units. Give `vertical_radius` too; it may be inf.",
+                stacklevel=1,
+            )
+
+    @property
+    def _leaves_vertical(self) -> bool:
+        """Whether one radius is horizontal alone."""
+        if not self.geometry._ends_in_vertical():
+            return False
+        return self.geometry._radius_is_horizontal or self.vertical_radius is not None
+
     @property
     def _axis_count(self) -> int:
         return max(self.geometry.axes) + 1
+
+    def _has_every_axis(self, radius: Array) -> bool:
+        return radius.ndim == 2 or 1 < radius.size == self._axis_count
 
     def _is_per_point(self, shape: tuple[int, ...]) -> bool:
         return shape not in ((), (1,), (self._axis_count,))

@@ -20,7 +20,6 @@ from .tiles import Blocks, Network, Tile, Tiles
 
 # Up to this many pairs of a point and an observation, a search would save nothing.
 ALL_PAIRS_LIMIT = 2**16
-TILE = 256
 
 
 def is_small(size: int, count: int) -> bool:
@@ -101,7 +100,7 @@ def _search(
 ) -> Neighbours:
     size, count = len(localization.geometry.coordinates), observation.values.shape[-1]
     small, patch = is_small(size, count), built_for[-1]
-    limit = np.inf if localization.max_radius is None else localization.max_radius
+    limit = localization.limit
     if small and patch == 1:
         order = np.arange(size, dtype=np.int32)
         return Neighbours(order[None, :, None], order, as_float(limit), built_for)  # pyright: ignore[reportArgumentType]
@@ -139,7 +138,9 @@ def _search(
     else:
         groups = np.arange(size)[:, None] if localization.varies else search.group_by_place(points)
     centres = points[groups].mean(1)
-    tiled = search.cut_into_tiles(centres, min(TILE if patch == 1 else TILE // 4, len(groups)))
+    tiled = search.cut_into_tiles(
+        centres, min(search.TILE if patch == 1 else search.TILE // 4, len(groups))
+    )
     if not small:
         finders = [search.Finder(network, reach) for network in networks]
         lists = [finder.near(centres[own])[0] for finder in finders for own in tiled]

@@ -10,6 +10,8 @@ import numpy as np
 from ..foundation.arrays import round_up
 from .tiles import Blocks
 
+# Places in a tile.
+TILE = 256
 CHUNK, _ONE_CHUNK = 192, 384
 _BLOCK, _STRIP = 64, 256
 
