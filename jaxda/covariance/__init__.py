@@ -9,17 +9,22 @@ from .estimators import (
 )
 from .fit import Fit
 from .learned import CovarianceNetwork
-from .online import CorrelationTarget, RecentTarget, ShiftedTarget, SumTarget
+from .online import CorrelationTarget, EnsemblePatterns, RecentTarget, ShiftedTarget
+from .patterns import AbstractPatterns
 from .replacement import replace_failed
 from .shrunk import ShrunkCovariance
-from .targets import AbstractTarget, DiagonalTarget, IdentityTarget, LowRankTarget
+from .snapshots import LowRankTarget
+from .sums import SumTarget, Term
+from .targets import AbstractTarget, DiagonalTarget, IdentityTarget
 
 __all__ = [
     "AbstractEstimator",
+    "AbstractPatterns",
     "AbstractTarget",
     "CorrelationTarget",
     "CovarianceNetwork",
     "DiagonalTarget",
+    "EnsemblePatterns",
     "Fit",
     "FixedShrinkage",
     "IdentityTarget",
@@ -31,5 +36,6 @@ __all__ = [
     "ShiftedTarget",
     "ShrunkCovariance",
     "SumTarget",
+    "Term",
     "replace_failed",
 ]

@@ -30,7 +30,7 @@ class CorrelationProduct(eqx.Module):
     def __init__(self, localization: Localization) -> None:
         geometry = localization.geometry
         points = geometry.embed(geometry.coordinates)
-        reach = localization.taper.reach * localization.per_column(localization.radius)
+        reach = localization.taper.reach * localization.per_column(localization.full_radius())
         scaled = jax.lax.stop_gradient(points / reach)
         self.localization = localization
         self.order = jnp.lexsort(jnp.floor(scaled).T)

@@ -36,7 +36,7 @@ class SparseMove(eqx.Module):
     slots: Int[Array, " seen"]  # each point's column; c if it has none
 
     def added(self, members: Array, points: StatePoints) -> Array:
-        if points.target is None:
+        if points.diagonal is None:
             return members
         count = self.columns.shape[1]
         slots = points.lookup(self.slots, count)
@@ -46,7 +46,7 @@ class SparseMove(eqx.Module):
             points.forecast.mesh,
             members,
             slots,
-            jnp.where(slots < count, points.target, 0),
+            jnp.where(slots < count, points.diagonal, 0),
         )
 
 

@@ -5,12 +5,13 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..foundation.arrays import safe_reciprocal, safe_sqrt
 from ..foundation.ensemble import CentredEnsemble
+from .factors import TargetFactors
 from .points import AbstractCorrection, StatePoints
-from .targets import AbstractTarget, followed_patterns
 
 Members = Float[Array, "members state"]
 
@@ -23,29 +24,30 @@ class EarlierCorrection(eqx.Module):
 
     correction: AbstractCorrection
     points: StatePoints
-    target: AbstractTarget | None
+    target: TargetFactors | None
 
     def __call__(self, members: Members) -> Members:
-        now, moved = self.points.forecast, self.through_members(members)
-        # A diagonal target is noise, with no past.
-        if self.target is None or self.points.target is None or self.points.target.ndim < 2:
+        moved = self.through_members(members)
+        # A diagonal target has no parts: it is noise, with no past.
+        if self.target is None or all(self.target.following):
             return moved
-        followed = followed_patterns(self.target, now, now)
-        lasting = self.points.target - (0 if followed is None else followed)
+        now = self.points.forecast
+        is_lasting = ~np.repeat(self.target.following, self.target.ranks)
+        lasting = jnp.where(is_lasting[:, None], self.target.factors, 0)
         increments = self._applied(self._centred(jnp.zeros_like(now.members)), lasting)
         return moved + _correlation(now, self._centred(members)) ** 2 * increments
 
     def through_members(self, members: Members) -> Members:
         """The part that rests on these members' own anomalies, which serves for parameters too."""
-        earlier, now = self._centred(members), self.points.forecast
-        patterns = None if self.target is None else followed_patterns(self.target, now, earlier)
+        earlier = self._centred(members)
+        patterns = None if self.target is None else self.target.at_earlier_time(earlier)
         return self._applied(earlier, patterns)
 
     def _centred(self, members: Members) -> CentredEnsemble:
         return CentredEnsemble(members, mesh=self.points.forecast.mesh)
 
     def _applied(self, members: CentredEnsemble, patterns: Array | None) -> Members:
-        points = dataclasses.replace(self.points, forecast=members, target=patterns)
+        points = dataclasses.replace(self.points, forecast=members, target=patterns, variances=None)
         return self.correction.apply(points)
 
 

@@ -12,20 +12,22 @@ from jaxtyping import Array
 
 from ..foundation.arrays import Values, as_ensemble, as_float, cast, full_precision, require_range
 from ..foundation.ensemble import CentredEnsemble
+from .factors import evaluate_target, require_untapered
 from .fit import Fit, fit_from, sum_over
 from .points import Background, StatePoints
 from .shrunk import ShrunkCovariance
-from .targets import AbstractTarget, IdentityTarget, factors_of, require_target
+from .targets import AbstractTarget, require_target, unstated_target
 
 
 class AbstractEstimator(eqx.Module):
     """Called on an ensemble (members, state), an estimator gives a `ShrunkCovariance`.
 
     Attributes:
-        target: `IdentityTarget()`, `DiagonalTarget()` or `LowRankTarget(patterns)`.
+        target: any `AbstractTarget`. By default it is `IdentityTarget()`; for a filter that is
+            localized on a `StateSpace`, it is `DiagonalTarget()`, which has no units to depend on.
     """
 
-    target: AbstractTarget = eqx.field(default=IdentityTarget(), kw_only=True)
+    target: AbstractTarget = eqx.field(default=unstated_target(), kw_only=True)
 
     def __check_init__(self) -> None:
         require_target(self.target)
@@ -37,11 +39,11 @@ class AbstractEstimator(eqx.Module):
     @full_precision
     def estimate(self, ensemble: CentredEnsemble) -> ShrunkCovariance:
         estimator = cast(self, ensemble.mean.dtype)
-        factors = factors_of(estimator.target, ensemble)
-        points = StatePoints(ensemble, factors)
-        return estimator.combine(
-            Background(points, sum_over(ensemble, factors), None, ensemble.mean.size)
-        )
+        require_untapered(estimator.target)
+        target = evaluate_target(estimator.target, ensemble, shrinks=True)
+        points = StatePoints(ensemble, target.factors)
+        sums = sum_over(ensemble, target.factors, target.standardise)
+        return estimator.combine(Background(points, sums, None, ensemble.mean.size))
 
     def combine(self, background: Background) -> ShrunkCovariance:
         points = background.points

@@ -37,12 +37,17 @@ class Sums(NamedTuple):
     target_gram: Float[Array, "rank rank"] | None = None
 
 
-def sum_over(ensemble: CentredEnsemble, target: Array) -> Sums:
+def sum_over(ensemble: CentredEnsemble, target: Array, standardise: Array | None = None) -> Sums:
+    """For a target's factors. Patterns and members are both multiplied by `standardise`."""
     size = jnp.asarray(ensemble.mean.size, target.dtype)
     if target.ndim == 2:
-        overlap = ensemble.anomalies @ target.T * (ensemble.count - 1) ** -0.5
-        traces = ensemble.variance().sum(), (target**2).sum()
-        return Sums(ensemble.gram(), size, *traces, overlap, target @ target.T)
+        anomalies, variance = ensemble.anomalies, ensemble.variance()
+        if standardise is not None:
+            anomalies, target = anomalies * standardise, target * standardise
+            variance = variance * standardise**2
+        overlap = anomalies @ target.T * (ensemble.count - 1) ** -0.5
+        traces = variance.sum(), (target**2).sum()
+        return Sums(ensemble.gram(standardise), size, *traces, overlap, target @ target.T)
     if target.ndim:
         gram = ensemble.gram(safe_reciprocal(safe_sqrt(target)))
         size = (target > 0).sum().astype(target.dtype)

@@ -1,65 +1,86 @@
-"""Targets made from the ensemble itself, which need no free run."""
+"""Patterns made from the ensemble itself, which need no free run."""
 
-from collections.abc import Sequence
+import math
 from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike, Float
+from jaxtyping import Array, DTypeLike
 
-from ..foundation.arrays import (
-    Values,
-    as_array,
-    as_float,
-    require_count,
-    require_range,
-    safe_reciprocal,
-    safe_sqrt,
-)
+from ..foundation.arrays import Values, as_float, require_count, require_range, safe_sqrt
 from ..foundation.ensemble import CentredEnsemble
 from ..localization.geometry import AbstractGeometry
-from ..localization.lattice import Lattice, lattice_of
-from .targets import AbstractTarget, Correlated, factors_of, require_target
+from ..localization.layout import FieldWindow, StateLayout
+from .patterns import AbstractPatterns
+from .targets import Memory, number_groups
 
-Memory = dict[str, Array]
 SHIFTS = 2.5, 6.0
 
 
-class _AbstractOfSpread(AbstractTarget):
-    def _reads_spread(self) -> bool:
+@final
+class EnsemblePatterns(AbstractPatterns):
+    """The scaled anomalies S themselves, for the ensemble's own term SSᵀ of a sum."""
+
+    def patterns(self, window: FieldWindow) -> Array:
+        return window.anomalies * (window.count - 1) ** -0.5
+
+    def _follows_members(self) -> bool:
         return True
 
 
 @final
-class ShiftedTarget(_AbstractOfSpread):
+class ShiftedTarget(AbstractPatterns):
     """Copies of the anomalies, moved both ways along each axis (Buehner and Charron 2007).
 
+    On a `StateSpace` they move horizontally, across a periodic edge, and never from one variable
+    or level to another. Where the source is land, a cell keeps its own anomaly.
+
     Args:
-        geometry: a `Line`, `Ring` or `Grid`.
+        geometry: a `StateSpace` with rows and columns; or a `Line`, `Ring` or `Grid`.
         shift: how far, in grid points, which need not be whole; or several such distances.
     """
 
     shift: Array
-    _lattice: Lattice = eqx.field(static=True)
+    _fields: StateLayout | None
 
     def __init__(self, geometry: AbstractGeometry, shift: Values = SHIFTS) -> None:
-        self._lattice, self.shift = lattice_of(geometry, "A shifted target"), as_float(shift)
+        layout = geometry.layout if isinstance(geometry, AbstractGeometry) else None
+        if layout is None or (not layout.is_named and layout.fields[0].periods is None):
+            raise ValueError(
+                "A shifted target needs a StateSpace, or a regular geometry: a Line, Ring or Grid."
+            )
+        self._fields = layout
+        self.shift = as_float(shift)
         require_range("shift", self.shift, 0)
         if self.shift.ndim > 1 or not self.shift.size:
             raise ValueError("The shift must be one distance, or a list of them.")
 
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        each = (self._lattice.around(ensemble.anomalies, own) for own in self.shift.ravel())
-        copies = [copy for own in each for copy in own]
-        return jnp.concatenate(copies) * (len(copies) * (ensemble.count - 1)) ** -0.5
+    def halo(self) -> int:
+        return math.floor(np.max(self.shift)) + 1
 
-    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
-        return self.factors(earlier)
+    def patterns(self, window: FieldWindow) -> Array:
+        copies = [
+            window.moved(window.anomalies, axis, sign * distance)
+            for distance in self.shift.ravel()
+            for axis in range(window.axis_count)
+            for sign in (1, -1)
+        ]
+        return jnp.concatenate(copies) * (len(copies) * (window.count - 1)) ** -0.5
+
+    def _layout(self) -> StateLayout | None:
+        return self._fields
+
+    def _streams(self) -> bool:
+        # On a `Grid` it shifts along axes that the files' own grids know nothing of.
+        return self._fields is None or self._fields.is_named
+
+    def _follows_members(self) -> bool:
+        return True
 
 
 @final
-class RecentTarget(_AbstractOfSpread):
+class RecentTarget(AbstractPatterns):
     """The forecast anomalies of recent cycles, which the run remembers.
 
     Args:
@@ -71,133 +92,75 @@ class RecentTarget(_AbstractOfSpread):
     decay: Array
     cycles: int = eqx.field(static=True)
     every: int = eqx.field(static=True)
-    _anomalies: Float[Array, "cycles members state"] | None
 
     def __init__(self, cycles: int = 8, decay: Values = 0.9, *, every: int = 4) -> None:
         require_count("cycles", cycles, 1)
         require_count("every", every, 1)
-        self.cycles, self.every, self.decay, self._anomalies = cycles, every, as_float(decay), None
+        self.cycles = cycles
+        self.every = every
+        self.decay = as_float(decay)
         require_range("decay", self.decay, 0, 1)
 
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        if self._anomalies is None:
-            raise ValueError("A target of recent cycles needs a filter's memory, in `assimilate`.")
-        weights = jnp.cumprod(jnp.full(self.cycles, self.decay).at[0].set(1))
-        weights = safe_sqrt(weights / weights.sum() / (ensemble.count - 1))
-        return (weights[:, None, None] * self._anomalies).reshape(-1, ensemble.mean.size)
-
-    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
+    def start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
         return {
             "recent": jnp.zeros((self.cycles, *shape), dtype),
             "recent_age": jnp.zeros((), dtype),
         }
 
-    def _recalling(
-        self, ensemble: CentredEnsemble, memory: Memory
-    ) -> tuple[AbstractTarget, Memory]:
+    def remember(self, forecast: CentredEnsemble, memory: Memory) -> Memory:
         recent, age = memory["recent"], memory["recent_age"]
-        newer = jnp.where(
-            age == 0, jnp.concatenate([ensemble.anomalies[None], recent[:-1]]), recent
-        )
-        target = eqx.tree_at(lambda t: t._anomalies, self, newer, is_leaf=lambda x: x is None)
-        return target, {"recent": newer, "recent_age": (age + 1) % self.every}
+        with_forecast = jnp.concatenate([forecast.anomalies[None], recent[:-1]])
+        return {
+            "recent": jnp.where(age == 0, with_forecast, recent),
+            "recent_age": (age + 1) % self.every,
+        }
+
+    def patterns(self, window: FieldWindow) -> Array:
+        weights = jnp.cumprod(jnp.full(self.cycles, self.decay).at[0].set(1))
+        amplitudes = safe_sqrt(weights / weights.sum() / (window.count - 1))
+        recent = window.memory["recent"]
+        scaled = amplitudes.reshape(-1, *[1] * (recent.ndim - 1)) * recent
+        return scaled.reshape(-1, *window.mean.shape)
 
 
 @final
-class CorrelationTarget(_AbstractOfSpread):
+class CorrelationTarget(AbstractPatterns):
     """T = σ C σ, for the members' spread σ and the localization's taper C at a radius of its own.
 
-    It is for `LocalShrinkageEnKF` and a localized `EnOI`.
+    The variables of a `StateSpace` are uncorrelated with one another in it, and its vertical
+    radius is the localization's. It needs a filter that has a localization.
 
     Args:
         radius: of the correlation, in the geometry's units.
-        groups: a label for each entry, (state,), such as its variable. Groups are uncorrelated.
+        groups: for a flat state, a label for each entry, (state,), such as its variable. Groups
+            are uncorrelated.
     """
 
     correlation_radius: Array
     _groups: Array | None
-    _count: int = eqx.field(static=True)
+    _group_count: int = eqx.field(static=True)
 
     def __init__(self, radius: Values, *, groups: Values | None = None) -> None:
-        self.correlation_radius, self._groups, self._count = as_float(radius), None, 1
+        self.correlation_radius = as_float(radius)
         require_range("correlation radius", self.correlation_radius, 0)
-        if groups is not None:
-            labels, numbers = np.unique(np.ravel(groups), return_inverse=True)
-            self._groups, self._count = as_array(numbers.astype(np.int32)), len(labels)
+        self._groups, self._group_count = (None, 0) if groups is None else number_groups(groups)
 
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        spread = safe_sqrt(ensemble.variance())[None]
+    def patterns(self, window: FieldWindow) -> Array:
+        blank = jnp.zeros((window.field_count, *window.mean.shape), window.mean.dtype)
+        return blank.at[window.position].set(window.spread)
+
+    def _evaluate(
+        self, ensemble: CentredEnsemble, layout: StateLayout, memory: Memory | None
+    ) -> Array:
         if self._groups is None:
-            return spread
+            return super()._evaluate(ensemble, layout, memory)
+        spread = super()._evaluate(ensemble, StateLayout.single(ensemble.mean.shape), memory)
         if self._groups.size != spread.size:
             raise ValueError(f"There are {self._groups.size} labels for {spread.size} values.")
-        return spread * (self._groups == jnp.arange(self._count)[:, None])
+        return spread * (self._groups == jnp.arange(self._group_count)[:, None])
 
-    def _correlated(self) -> Correlated:
-        return Correlated(self._count, self.correlation_radius)
+    def _correlation_radius(self) -> Array:
+        return self.correlation_radius
 
-
-@final
-class SumTarget(AbstractTarget):
-    """A weighted sum of targets of patterns, each scaled to the trace of the first.
-
-    Args:
-        targets: at most one may be a `CorrelationTarget`, and it comes last.
-        mixture: their weights, which are divided by their sum; equal by default.
-    """
-
-    targets: tuple[AbstractTarget, ...]
-    mixture: Array
-
-    def __init__(self, targets: Sequence[AbstractTarget], mixture: Values | None = None) -> None:
-        self.targets = tuple(targets)
-        self.mixture = as_float(np.ones(len(targets)) if mixture is None else mixture)
-        for target in self.targets:
-            require_target(target)
-        if not self.targets or self.mixture.shape != (len(self.targets),):
-            raise ValueError(f"The mixture needs a weight for each of {len(self.targets)} targets.")
-        require_range("weights of the mixture", self.mixture, 0)
-        if any(target._correlated() for target in self.targets[:-1]):
-            raise ValueError("A sum takes one correlation target, as its last.")
-        if sum(bool(target._start((2, 1), float)) for target in self.targets) > 1:
-            raise ValueError("A sum takes one target of recent cycles.")
-
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        return self._joined(ensemble, None)
-
-    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array:
-        return self._joined(ensemble, earlier)
-
-    def _joined(self, ensemble: CentredEnsemble, earlier: CentredEnsemble | None) -> Array:
-        parts = [factors_of(target, ensemble, tapered=True) for target in self.targets]
-        if any(part.ndim < 2 for part in parts):
-            raise ValueError("A sum takes targets of patterns, and not diagonal ones.")
-        scales = mixed(self.mixture, jnp.stack([(part**2).sum() for part in parts]))
-        if earlier is not None:
-            known = (target._followed(ensemble, earlier) for target in self.targets)
-            parts = [0 * now if x is None else x for now, x in zip(parts, known, strict=True)]
-        return jnp.concatenate([scale * part for scale, part in zip(scales, parts, strict=True)])
-
-    def _correlated(self) -> Correlated | None:
-        return self.targets[-1]._correlated()
-
-    def _reads_spread(self) -> bool:
-        return any(target._reads_spread() for target in self.targets)
-
-    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
-        return {k: v for target in self.targets for k, v in target._start(shape, dtype).items()}
-
-    def _recalling(
-        self, ensemble: CentredEnsemble, memory: Memory
-    ) -> tuple[AbstractTarget, Memory]:
-        targets, memories = zip(
-            *(t._recalling(ensemble, memory) for t in self.targets), strict=True
-        )
-        newer = {name: value for own in memories for name, value in own.items()}
-        return eqx.tree_at(lambda t: t.targets, self, targets), newer
-
-
-def mixed(mixture: Values, traces: Values) -> Array:
-    """What each part's patterns are multiplied by."""
-    mixture, traces = as_float(mixture), as_float(traces)
-    return safe_sqrt(mixture / mixture.sum() * traces[0] * safe_reciprocal(traces))
+    def _streams(self) -> bool:
+        return self._groups is None

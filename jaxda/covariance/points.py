@@ -1,4 +1,4 @@
-"""The seam of an analysis: what a solve is given, and the correction that it gives back."""
+"""What a solve is given, and the correction that it gives back."""
 
 import abc
 from collections.abc import Callable
@@ -24,6 +24,19 @@ class StatePoints(eqx.Module):
     tiles: Tiles | None = None
     # Where each point is among those that the solve saw, or past their end. None: they are those.
     cells: Int[Array, " points"] | None = None
+    # How many of the target's patterns belong to each of its parts.
+    ranks: tuple[int, ...] = eqx.field(default=(), static=True)
+    # Takes the units out of each point, where an estimator of γ sums over named fields.
+    standardise: Float[Array, " points"] | None = None
+    # The variances of a diagonal term that stands beside patterns.
+    variances: Float[Array, " points"] | None = None
+
+    @property
+    def diagonal(self) -> Array | None:
+        """The variances of the covariance's diagonal part, if it has one."""
+        if self.variances is not None or self.target is None:
+            return self.variances
+        return self.target if self.target.ndim < 2 else None
 
     def lookup(self, table: Int[Array, " seen"], absent: int) -> Int[Array, " points"]:
         """A table over the points that the solve saw, at these points."""
@@ -49,9 +62,11 @@ class Background(eqx.Module):
 
 
 class AbstractCorrection(eqx.Module):
+    """What a solve has learned from the observations. It is no larger than they are."""
+
     @abc.abstractmethod
     def apply(self, points: StatePoints) -> Float[Array, "members points"]:
-        """The analysis at these points."""
+        """The analysis members at these points, which must not depend on what other points come."""
 
 
 @final

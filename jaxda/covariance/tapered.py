@@ -5,13 +5,14 @@ import operator
 from typing import NamedTuple, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, DTypeLike, Float
 
 from ..localization.localization import Localization
 from ..localization.tiles import Tile
 from .diagonal_part import SparseMove
 from .points import AbstractCorrection, StatePoints
-from .targets import Correlated
+from .targets import AbstractTarget, correlation_radius_of, parts_of
 
 
 class Side(NamedTuple):
@@ -24,39 +25,76 @@ class Side(NamedTuple):
 
 
 @final
+class TaperedTerm(eqx.Module):
+    """a² ρ∘(EEᵀ)."""
+
+    weight: Array  # a²
+    radius: Array | None = None  # None: the localization's own
+    # Where E starts and stops among the points' patterns. None: E is the ensemble's own S.
+    rows: tuple[int, int] | None = eqx.field(default=None, static=True)
+
+
+def terms_of_target(
+    target: AbstractTarget, ranks: tuple[int, ...], weight: Array, radius: Array | None = None
+) -> list[TaperedTerm]:
+    """A target of patterns as terms. Parts that follow one another under one taper are one."""
+    terms: list[TaperedTerm] = []
+    start = 0
+    for part, rank in zip(parts_of(target), ranks, strict=True):
+        correlation_radius = correlation_radius_of(part)
+        part_radius = radius if correlation_radius is None else correlation_radius
+        first = start
+        if terms and terms[-1].radius is part_radius:
+            first = (terms.pop().rows or (0, 0))[0]
+        start += rank
+        terms.append(TaperedTerm(weight, part_radius, (first, start)))
+    return terms
+
+
+class LocalScaling(NamedTuple):
+    """Makes the patterns' variance follow the ensemble's from place to place."""
+
+    power: Array
+    target_scale: Array  # μ
+    floor: Array | None = None  # takes the ratio of variances to 1 where nothing is observed
+
+
+@final
 class TaperedCovariance(eqx.Module):
-    """B = δ ρ∘SSᵀ + φ ρ′∘AAᵀ, for patterns A with a radius of their own.
+    """B = Σₖ aₖ² ρₖ∘(EₖEₖᵀ), plus a diagonal. Every localized gain is a spelling of this.
 
     ρ is taken between the places of the state and of the observations. For a selection that is
     exactly H(ρ∘B)Hᵀ; for other operators it is the usual stand-in.
     """
 
     localization: Localization
-    sample_weight: Array | None  # δ; None leaves the term out
-    target_weight: Array | None = None  # φ
-    target_radius: Array | None = None
-    local_scaling: Array | None = None
-    floor: Array | None = None  # takes the ratio of variances to 1 where nothing is observed
-    correlated: Correlated | None = None
+    terms: tuple[TaperedTerm, ...]
+    diagonal_weight: Array | None = None  # on the points' `diagonal`
+    local_scaling: LocalScaling | None = None
 
-    def groups(self, rank: int) -> list[tuple[slice, Array | None]]:
-        """The patterns that share a radius."""
-        count, radius = self.correlated or (0, None)
-        both = (slice(0, rank - count), self.target_radius), (slice(rank - count, rank), radius)
-        return [(own, radius) for own, radius in both if own.stop > own.start]
+    @classmethod
+    def of_ensemble(cls, localization: Localization, dtype: DTypeLike) -> "TaperedCovariance":
+        """ρ∘P."""
+        return cls(localization, (TaperedTerm(jnp.ones((), dtype)),))
+
+    @property
+    def ensemble_terms(self) -> list[TaperedTerm]:
+        return [term for term in self.terms if term.rows is None]
+
+    @property
+    def pattern_terms(self) -> list[tuple[TaperedTerm, slice]]:
+        return [(term, slice(*term.rows)) for term in self.terms if term.rows is not None]
 
     def among(self, first: Side, second: Side) -> Float[Array, "a b"]:
-        taper, terms = self.localization.weights(first.places, second.places), []
-        if self.sample_weight is not None:
-            terms.append(taper * ((self.sample_weight * first.anomalies) @ second.anomalies.T))
-        if first.patterns is not None and second.patterns is not None:
-            assert self.target_weight is not None
-            for own, radius in self.groups(first.patterns.shape[1]):
-                products = (self.target_weight * first.patterns[:, own]) @ second.patterns[:, own].T
-                terms.append(
-                    self.localization.weights(first.places, second.places, radius) * products
-                )
-        return functools.reduce(operator.add, terms)
+        def tapered(term: TaperedTerm, left: Array, right: Array) -> Array:
+            taper = self.localization.weights(first.places, second.places, term.radius)
+            return taper * ((term.weight * left) @ right.T)
+
+        parts = [tapered(term, first.anomalies, second.anomalies) for term in self.ensemble_terms]
+        for term, rows in self.pattern_terms:
+            assert first.patterns is not None and second.patterns is not None
+            parts.append(tapered(term, first.patterns[:, rows], second.patterns[:, rows]))
+        return _total(parts)
 
     def nearby_variances(self, places: Array, side: Side) -> Float[Array, "a 2"]:
         assert side.variances is not None
@@ -64,9 +102,9 @@ class TaperedCovariance(eqx.Module):
 
     def pattern_scales(self, variances: Float[Array, "a 2"]) -> Float[Array, "a 1"]:
         """What the patterns are multiplied by, for their variance to follow the ensemble's."""
-        assert self.local_scaling is not None and self.floor is not None
-        sums = variances + self.floor
-        return (sums[:, :1] / sums[:, 1:]) ** (self.local_scaling / 2)
+        assert self.local_scaling is not None and self.local_scaling.floor is not None
+        sums = variances + self.local_scaling.floor
+        return (sums[:, :1] / sums[:, 1:]) ** (self.local_scaling.power / 2)
 
 
 @final
@@ -81,7 +119,7 @@ class TaperedGain(AbstractCorrection):
     def apply(self, points: StatePoints) -> Array:
         forecast, has_patterns = points.forecast, self.side.patterns is not None
         assert points.tiles is not None
-        anomalies = None if self.covariance.sample_weight is None else forecast.anomalies.T
+        anomalies = forecast.anomalies.T if self.covariance.ensemble_terms else None
         patterns = points.target.T if has_patterns and points.target is not None else None
         on_tile = eqx.Partial(_increments, self.covariance, self.side, self.weights, patterns)
         members = forecast.members + points.tiles.map(on_tile, anomalies, forecast.mesh).T
@@ -96,36 +134,49 @@ def _increments(
     tile: Tile,
     anomalies: Array | None,
 ) -> Float[Array, "places values members"]:
-    across, terms = functools.partial(_across, covariance.localization, tile), []
-    if anomalies is not None and covariance.sample_weight is not None:
-        weight = covariance.sample_weight * (anomalies.shape[-1] - 1) ** -0.5
-        terms.append(weight * across(anomalies, (side.places, side.anomalies, weights), None))
-    if patterns is not None and covariance.target_weight is not None:
+    across = functools.partial(_across, covariance.localization, tile)
+    increments = []
+    for term in covariance.ensemble_terms:
+        assert anomalies is not None
+        weight = term.weight * (anomalies.shape[-1] - 1) ** -0.5
+        observed = side.places, side.anomalies, weights
+        increments.append(weight * across(anomalies, observed, term.radius))
+    if patterns is not None:
         # Patterns are read tile by tile, to spare a reordered copy of them all.
         assert side.patterns is not None
-        rows = patterns[tile.rows]
-        each = (
-            across(rows[..., own], (side.places, side.patterns[:, own], weights), radius)
-            for own, radius in covariance.groups(rows.shape[-1])
+        on_tile = patterns[tile.rows]
+        of_patterns = _total(
+            [
+                term.weight
+                * across(
+                    on_tile[..., rows], (side.places, side.patterns[:, rows], weights), term.radius
+                )
+                for term, rows in covariance.pattern_terms
+            ]
         )
-        term = covariance.target_weight * functools.reduce(operator.add, each)
         if side.variances is not None:
             lean = Side(side.places, side.variances, None, side.variances)
             sums = tile.sum(lambda near: covariance.nearby_variances(tile.nodes, near), lean)
-            term *= covariance.pattern_scales(tile.at_places(sums))[..., None]
-        terms.append(term)
-    return functools.reduce(operator.add, terms)
+            of_patterns *= covariance.pattern_scales(tile.at_places(sums))[..., None]
+        increments.append(of_patterns)
+    if not increments:
+        return jnp.zeros((*tile.rows.shape, weights.shape[1]), weights.dtype)
+    return _total(increments)
+
+
+def _total(parts: list[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
 
 
 def _across(
     localization: Localization,
     tile: Tile,
-    own: Float[Array, "places values k"],
+    on_tile: Float[Array, "places values k"],
     observed: tuple,
     radius: Array | None,
 ) -> Float[Array, "places values r"]:
-    """Σⱼ ρ(p, j) (own · yⱼ) wⱼ for `observed` = (places, y, w), in the cheaper of two orders."""
-    (places, values, rank), width = own.shape, observed[2].shape[1]
+    """Σⱼ ρ(p, j) (e · yⱼ) wⱼ for `observed` = (places, y, w), in the cheaper of two orders."""
+    (places, values, rank), width = on_tile.shape, observed[2].shape[1]
 
     def transforms(near: tuple[Array, Array, Array]) -> Array:
         outer = (near[1][:, :, None] * near[2][:, None]).reshape(len(near[0]), -1)
@@ -133,9 +184,9 @@ def _across(
 
     def pointwise(near: tuple[Array, Array, Array]) -> Array:
         taper = tile.at_places(localization.weights(tile.nodes, near[0], radius))
-        products = (own.reshape(-1, rank) @ near[1].T).reshape(places, values, -1)
+        products = (on_tile.reshape(-1, rank) @ near[1].T).reshape(places, values, -1)
         return (products * taper[:, None]).reshape(places * values, -1) @ near[2]
 
     if places * values * (rank + width + 16) > (len(tile.nodes) + 32) * rank * width:
-        return own @ tile.at_places(tile.sum(transforms, observed)).reshape(places, rank, width)
+        return on_tile @ tile.at_places(tile.sum(transforms, observed)).reshape(places, rank, width)
     return tile.sum(pointwise, observed).reshape(places, values, width)

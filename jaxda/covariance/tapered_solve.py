@@ -1,5 +1,6 @@
 """Solving with R + HBHᵀ for a tapered B: formed if it is small, and else by its strips."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,8 +19,10 @@ from ..observations.innovation import Innovation
 from ..observations.whitening import BlockWhitener, Whitener
 from .diagonal_part import DiagonalPart
 from .points import Background
-from .shrunk import ShrunkCovariance
 from .tapered import Side, TaperedCovariance, TaperedGain
+
+# Local scaling fades out where the observations nearby weigh less than a hundredth of one.
+_FLOOR_DIVISOR = 100
 
 
 def solve_tapered(
@@ -27,21 +30,23 @@ def solve_tapered(
     background: Background,
     innovation: Innovation,
     departures: Float[Array, "r m"],
-    shrunk: ShrunkCovariance | None = None,
 ) -> tuple[TaperedGain, Estimate, Array | bool]:
     """The gain for these whitened departures, the log-likelihood, and whether it converged."""
     network, forecast, whiten = background.network, background.points.forecast, innovation.whiten
     assert network is not None
     per_error = jax.lax.rsqrt(whiten.variance)
     side, diagonal = Side(network.places, (innovation.raw_anomalies * per_error).T), None
-    if shrunk is not None and shrunk.factors.ndim < 2:
-        diagonal = DiagonalPart(shrunk.target_weight, shrunk.factors, forecast, innovation)
-    elif shrunk is not None:
-        patterns = innovation.linearised(forecast.mean, shrunk.factors) * per_error
+    if covariance.diagonal_weight is not None:
+        variances = background.points.diagonal
+        assert variances is not None
+        diagonal = DiagonalPart(covariance.diagonal_weight, variances, forecast, innovation)
+    if covariance.pattern_terms:
+        assert background.points.target is not None
+        patterns = innovation.linearised(forecast.mean, background.points.target) * per_error
         side = side._replace(patterns=patterns.T)
-        if covariance.local_scaling is not None:
-            count = jnp.maximum(innovation.present.sum(dtype=per_error.dtype), 1)
-            covariance, side = _scaled_locally(covariance, side, shrunk, count, network)
+    if covariance.local_scaling is not None:
+        count = jnp.maximum(innovation.present.sum(dtype=per_error.dtype), 1)
+        covariance, side = _scaled_locally(covariance, side, count, network)
 
     right = whiten.standardise(departures).T
     if network.blocks is None:
@@ -67,16 +72,15 @@ def solve_tapered(
 def _scaled_locally(
     covariance: TaperedCovariance,
     side: Side,
-    shrunk: ShrunkCovariance,
     count: Array,
     network: Network,
 ) -> tuple[TaperedCovariance, Side]:
-    assert side.patterns is not None
-    variances = (side.anomalies**2).sum(1), shrunk.scale * (side.patterns**2).sum(1)
-    floor = variances[1].sum() / count / 100
-    covariance = eqx.tree_at(
-        lambda c: c.floor, covariance, jnp.where(floor > 0, floor, 1), is_leaf=lambda x: x is None
-    )
+    scaling = covariance.local_scaling
+    assert side.patterns is not None and scaling is not None
+    variances = (side.anomalies**2).sum(1), scaling.target_scale * (side.patterns**2).sum(1)
+    floor = variances[1].sum() / count / _FLOOR_DIVISOR
+    scaling = scaling._replace(floor=jnp.where(floor > 0, floor, 1))
+    covariance = dataclasses.replace(covariance, local_scaling=scaling)
     scaled, blocks = side._replace(variances=jnp.stack(variances, 1)), network.blocks
     if blocks is None:
         sums = covariance.nearby_variances(side.places, scaled)

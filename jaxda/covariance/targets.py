@@ -1,7 +1,7 @@
 """What a sample covariance is shrunk toward: T in B = (1 − γ) P + γ μ T, with μ = tr P / tr T."""
 
 import abc
-from typing import NamedTuple, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -15,49 +15,73 @@ from ..foundation.arrays import (
     as_array,
     as_float,
     as_optional_float,
-    full_precision,
     is_traced,
-    require_count,
-    safe_sqrt,
 )
 from ..foundation.ensemble import CentredEnsemble
-from ..linalg.factorize import eigh
+from ..localization.layout import StateLayout
 
-
-class Correlated(NamedTuple):
-    """So many of the last patterns are standard deviations, under a taper of this radius."""
-
-    patterns: int
-    radius: Array
+Memory = dict[str, Array]
 
 
 class AbstractTarget(eqx.Module):
-    """A covariance to shrink toward. A subclass defines `factors`.
+    """A covariance T to shrink toward, or to use as it is.
 
-    Shrinkage ignores its overall size. `EnOI` and the variational methods take it as it is.
+    A subclass defines `factors`, which sees the whole state at once. To work on files that do not
+    fit in memory too, subclass `AbstractPatterns` instead.
+
+    Shrinkage ignores T's overall size, and on a `StateSpace` its size for each variable. `EnOI`,
+    `HybridEnKF` and the variational methods take it as it is.
     """
 
     @abc.abstractmethod
     def factors(self, ensemble: CentredEnsemble) -> Array:
-        """T's diagonal, one number or (state,); or patterns aⱼ (rank, state), for T = Σ aⱼaⱼᵀ."""
+        """T in a form that needs no matrix of the state's size. It is called in every analysis.
 
-    def _correlated(self) -> Correlated | None:
+        Args:
+            ensemble: the forecast, after any inflation that comes before the analysis.
+
+        Returns:
+            T's diagonal, as one number or (state,); or patterns aⱼ as (rank, state), for
+            T = Σ aⱼaⱼᵀ. For example, `ensemble.variance()` keeps the variances alone.
+        """
+
+    def _parts(self) -> tuple["AbstractTarget", ...]:
+        """The targets that this one adds up."""
+        return (self,)
+
+    def _scales(self, traces: Float[Array, "parts fields"]) -> Float[Array, "parts fields"]:
+        """What each part's patterns are multiplied by, given their traces."""
+        return jnp.ones_like(traces)
+
+    def _layout(self) -> StateLayout | None:
+        """The fields that it was built for, if it was told of any."""
+        return None
+
+    def _evaluate(
+        self, ensemble: CentredEnsemble, layout: StateLayout, memory: Memory | None
+    ) -> Array:
+        return self.factors(ensemble)
+
+    def _correlation_radius(self) -> Array | None:
+        """Not None if the patterns are standard deviations, whose correlation is a taper."""
         return None
 
     def _reads_spread(self) -> bool:
         return False
 
-    def _followed(self, ensemble: CentredEnsemble, earlier: CentredEnsemble) -> Array | None:
-        """What each pattern was at an earlier time, or 0 where that is unknown; None if all are."""
-        return None
+    def _follows_members(self) -> bool:
+        """Whether it is linear in the anomalies, so that an earlier time has it too."""
+        return False
 
-    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> dict[str, Array]:
+    def _streams(self) -> bool:
+        """Whether it can be evaluated a window at a time."""
+        return False
+
+    def _start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
         return {}
 
-    def _recalling(
-        self, ensemble: CentredEnsemble, memory: dict[str, Array]
-    ) -> tuple["AbstractTarget", dict[str, Array]]:
-        return self, {}
+    def _remember(self, ensemble: CentredEnsemble, memory: Memory) -> Memory:
+        return {}
 
 
 def require_target(target: object) -> None:
@@ -68,41 +92,53 @@ def require_target(target: object) -> None:
         )
 
 
-def correlated_part(target: AbstractTarget | None) -> Correlated | None:
-    return None if target is None else target._correlated()
+def parts_of(target: AbstractTarget) -> tuple[AbstractTarget, ...]:
+    return target._parts()
+
+
+def correlation_radius_of(part: AbstractTarget) -> Array | None:
+    return part._correlation_radius()
+
+
+def streams(target: AbstractTarget) -> bool:
+    """Whether it can be evaluated a window at a time."""
+    return all(part._streams() for part in target._parts())
 
 
 def reads_spread(target: AbstractTarget) -> bool:
     """Whether it would be 0 for one member."""
-    return target._reads_spread()
+    return any(part._reads_spread() for part in target._parts())
 
 
 def can_draw(target: AbstractTarget) -> bool:
     """Whether it is a covariance with no taper and no memory."""
-    return not target._correlated() and not target._start((2, 1), float)
+    is_tapered = any(part._correlation_radius() is not None for part in target._parts())
+    return not is_tapered and not start_memory(target, (2, 1), float)
 
 
-def target_memory(target: AbstractTarget, shape: tuple[int, ...], dtype: DTypeLike) -> dict:
-    return target._start(shape, dtype)
+def start_memory(target: AbstractTarget, shape: tuple[int, ...], dtype: DTypeLike) -> Memory:
+    """What it remembers before the first cycle, for an ensemble of this shape."""
+    memory: Memory = {}
+    for part in target._parts():
+        entries = part._start(shape, dtype)
+        if shared := entries.keys() & memory.keys():
+            raise ValueError(
+                f"A sum takes one target of recent cycles, but two remember {min(shared)!r}."
+            )
+        memory |= entries
+    return memory
 
 
-def recalling(
-    target: AbstractTarget, ensemble: CentredEnsemble, memory: dict[str, Array]
-) -> tuple[AbstractTarget, dict[str, Array]]:
-    """The target for this cycle, and its entries of the memory for the next."""
-    return target._recalling(ensemble, memory)
+def remember(target: AbstractTarget, ensemble: CentredEnsemble, memory: Memory) -> Memory:
+    """Its entries of the memory, with this forecast in them."""
+    entries = [part._remember(ensemble, memory) for part in target._parts()]
+    return {name: values for entry in entries for name, values in entry.items()}
 
 
-def followed_patterns(
-    target: AbstractTarget, ensemble: CentredEnsemble, earlier: CentredEnsemble
-) -> Array | None:
-    return target._followed(ensemble, earlier)
-
-
-def factors_of(target: AbstractTarget, ensemble: CentredEnsemble, tapered: bool = False) -> Array:
-    if target._correlated() and not tapered:
-        raise ValueError("A correlation target needs a radius, and the filter enkf-ls or enoi.")
-    factors = as_float(target.factors(ensemble)).astype(ensemble.mean.dtype)
+def checked_factors(
+    part: AbstractTarget, ensemble: CentredEnsemble, layout: StateLayout, memory: Memory | None
+) -> Array:
+    factors = as_float(part._evaluate(ensemble, layout, memory)).astype(ensemble.mean.dtype)
     if factors.ndim > 2:
         raise ValueError(f"A target's factors must have at most 2 axes, but have {factors.ndim}.")
     if factors.ndim:
@@ -122,8 +158,29 @@ def _require_size(name: str, size: int, ensemble: CentredEnsemble) -> None:
 class IdentityTarget(AbstractTarget):
     """T = I, as in the paper. It suits a state whose entries share one unit."""
 
+    _is_unstated: bool = eqx.field(static=True)
+
+    def __init__(self) -> None:
+        self._is_unstated = False
+
     def factors(self, ensemble: CentredEnsemble) -> Array:
         return jnp.ones((), ensemble.mean.dtype)
+
+    def _streams(self) -> bool:
+        return True
+
+
+def unstated_target() -> IdentityTarget:
+    """An estimator's default: the identity on a flat array, and the diagonal on named fields."""
+    target = IdentityTarget()
+    object.__setattr__(target, "_is_unstated", True)
+    return target
+
+
+def stated(target: AbstractTarget, layout: StateLayout) -> AbstractTarget:
+    """The target itself, or what a default stands for on these fields."""
+    is_unstated = isinstance(target, IdentityTarget) and target._is_unstated
+    return DiagonalTarget() if is_unstated and layout.is_named else target
 
 
 @final
@@ -151,10 +208,7 @@ class DiagonalTarget(AbstractTarget):
             known = np.asarray(self.variance)
             if not (np.isfinite(known) & (known >= 0)).all():
                 raise ValueError("The target's variances must be finite and not negative.")
-        self.groups, self._group_count = None, 0
-        if groups is not None:
-            labels, numbers = np.unique(np.ravel(groups), return_inverse=True)
-            self.groups, self._group_count = as_array(numbers.astype(np.int32)), len(labels)
+        self.groups, self._group_count = (None, 0) if groups is None else number_groups(groups)
 
     def factors(self, ensemble: CentredEnsemble) -> Array:
         variance = ensemble.variance() if self.variance is None else self.variance.ravel()
@@ -169,93 +223,11 @@ class DiagonalTarget(AbstractTarget):
     def _reads_spread(self) -> bool:
         return self.variance is None
 
-
-@final
-class LowRankTarget(AbstractTarget):
-    """T = Σ aⱼaⱼᵀ over patterns aⱼ that errors are expected to take.
-
-    Args:
-        patterns: (rank, state).
-    """
-
-    _modes: Float[Array, "state rank"]
-    _is_climatology: bool = eqx.field(static=True)
-
-    def __init__(self, patterns: Values) -> None:
-        patterns, self._is_climatology = _finite_rows("patterns", patterns, 1), False
-        # Stored by point, since local analyses read all patterns at a few points.
-        self._modes = patterns.T
-
-    @classmethod
-    def from_snapshots(cls, snapshots: Values, *, rank: int | None = None) -> "LowRankTarget":
-        """From the differences of consecutive snapshots (snapshots, state) of a free model run.
-
-        Differences hold the fast, small features in which forecasts err. The snapshots' own
-        anomalies are mostly slow and large ones. With `rank`, only so many leading principal
-        components of the differences are kept; the cost of an analysis is in proportion.
-        """
-        differences = jnp.diff(_finite_rows("snapshots", snapshots, 2), axis=0)
-        return cls(_leading_components(differences * len(differences) ** -0.5, rank))
-
-    @classmethod
-    def from_climatology(cls, snapshots: Values, *, rank: int | None = None) -> "LowRankTarget":
-        """The covariance of the snapshots (snapshots, state) themselves, as `EnOI` usually has.
-
-        With `rank`, only so many leading principal components are kept.
-        """
-        rows = _finite_rows("snapshots", snapshots, 2)
-        rank = rows.shape[1] if rank is None and len(rows) > rows.shape[1] else rank
-        target = cls(_leading_components((rows - rows.mean(0)) * (len(rows) - 1) ** -0.5, rank))
-        object.__setattr__(target, "_is_climatology", True)
-        return target
-
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        return self._modes.T
-
-    @property
-    def rank(self) -> int:
-        """How many patterns there are."""
-        return self._modes.shape[1]
+    def _streams(self) -> bool:
+        return self.variance is None and self.groups is None
 
 
-@final
-class GivenPatterns(AbstractTarget):
-    """Patterns that were made elsewhere, of which the last may be `Correlated`."""
-
-    patterns: Float[Array, "rank state"]
-    count: int = eqx.field(default=0, static=True)
-    correlation_radius: Array | None = None
-
-    def factors(self, ensemble: CentredEnsemble) -> Array:
-        return self.patterns
-
-    def _correlated(self) -> Correlated | None:
-        radius = self.correlation_radius
-        return None if radius is None else Correlated(self.count, radius)
-
-
-def is_climatology(target: LowRankTarget) -> bool:
-    return target._is_climatology
-
-
-@full_precision
-def _leading_components(rows: Array, rank: int | None) -> Array:
-    if rank is None:
-        return rows
-    require_count("rank", rank, 1)
-    if len(rows) <= rows.shape[1]:
-        return eigh(rows @ rows.T)[1][:, -rank:].T @ rows
-    values, vectors = eigh(rows.T @ rows)
-    return (vectors * safe_sqrt(values)).T[-rank:]
-
-
-def _finite_rows(name: str, value: Values, least: int) -> Array:
-    rows = as_float(value)
-    if rows.ndim != 2 or len(rows) < least:
-        raise ValueError(
-            f"The {name} must have shape ({name}, state) with at least {least}, but have shape "
-            f"{rows.shape}."
-        )
-    if not is_traced(rows) and not np.isfinite(rows).all():
-        raise ValueError(f"The {name} hold NaN or infinity.")
-    return rows
+def number_groups(labels: Values) -> tuple[Array, int]:
+    """Each entry's group as a number from 0, and how many groups there are."""
+    distinct, numbers = np.unique(np.ravel(labels), return_inverse=True)
+    return as_array(numbers.astype(np.int32)), len(distinct)

@@ -16,8 +16,7 @@ from ..foundation.names import choose
 from ..localization.geometry import AbstractGeometry
 from ..models.calling import Model
 from ..models.qg import QG
-from ..settings.filter_settings import FilterSettings, Radius, takes
-from ..settings.target_names import needs_snapshots
+from ..settings.filter_settings import FilterSettings, Radius, needs_snapshots, takes
 
 _FILTER_KEYS = {field.name for field in dataclasses.fields(FilterSettings)} - {"name"}
 
@@ -152,8 +151,7 @@ class Experiment:
         self, settings: Settings, *, max_radius: Radius | None = None
     ) -> AbstractFilter:
         """The filter, on this experiment's geometry and snapshots."""
-        usual = "climatology" if takes(settings.filter.name, "scale") else None
-        wanted = needs_snapshots(settings.filter.target or usual) and self.snapshots
+        wanted = needs_snapshots(settings.filter) and self.snapshots
         return settings.filter.build(
             self.geometry, wanted() if wanted else None, max_radius=max_radius
         )

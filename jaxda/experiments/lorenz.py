@@ -40,6 +40,7 @@ def lorenz96() -> Experiment:
             # published: 0.22
             "letkf": {"members": 7, "inflation": 1.04, "radius": 4.0, "rotate": True},
             "ldenkf": {"members": 7, "inflation": 1.03, "radius": 4.0},
+            "hybrid": {"members": 7, "inflation": 1.03, "radius": 4.0},
             "enkf-ls": {"members": 7, "inflation": 1.03, "radius": 4.0, "shrinkage": 0.02},
             # published: 0.23
             "eakf": {"members": 7, "inflation": 1.07, "radius": 6.0, "rotate": True, "arc": True},
@@ -77,6 +78,7 @@ def lorenz63() -> Experiment:
             "enkf-rs": {"inflation": 1.04, "shrinkage": 0.05},
             "letkf": square_root | {"radius": 10.0},
             "ldenkf": {"inflation": 1.02, "radius": 10.0},
+            "hybrid": {"inflation": 1.02, "radius": 10.0},
             "enkf-ls": {"inflation": 1.02, "radius": 10.0, "shrinkage": 0.02},
             "eakf": square_root,
             "rhf": {"members": 50, "rotate": True},

@@ -114,6 +114,7 @@ def ocean() -> Experiment:
             "ldenkf": {"members": 25, "inflation": 1.02, "radius": 10.0, "patch": 16},
             "enkf-ls": _local_shrinkage,
             "denkf": {"members": 25, "inflation": 1.02, "radius": 12.0},
+            "hybrid": {"members": 25, "inflation": 1.02, "radius": 12.0},
             "enkf": {"members": 25, "inflation": 1.05, "radius": 9.0},
             # DAPPER publishes 0.58.
             "eakf": {"members": 25, "inflation": 1.03, "radius": 10.0},
@@ -172,6 +173,7 @@ def ocean_model_error() -> Experiment:
             "letkf": local | {"radius": 17.7, "taper": "gaussian"},
             "ldenkf": local | {"radius": 14.0},
             "denkf": {"members": 25, "inflation": 1.15, "radius": 14.0},
+            "hybrid": {"members": 25, "inflation": 1.15, "radius": 14.0},
             "enoi": exact.filters["enoi"],
             **dict.fromkeys(
                 ("enkf-ls", "learned"), lambda members: _online(members) | {"inflation": 1.0706}

@@ -56,6 +56,7 @@ def paper(points_with_walls: int) -> Experiment:
             "letkf": {"radius": 1.0},
             "enkf-ls": {"radius": 1.0},
             "ldenkf": {"radius": 1.0},
+            "hybrid": {"radius": 1.0},
         },
         compared=("enkf", "enkf-fs"),
         geometry=Grid((grid, grid)),

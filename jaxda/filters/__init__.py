@@ -10,6 +10,7 @@ from .ensrf import EnSRF
 from .etkf import ETKF
 from .finite_size import FiniteSizeEnKF
 from .full_space import FullSpaceEnKF
+from .hybrid import HybridEnKF
 from .learned import LearnedEnKF
 from .letkf import LETKF
 from .local_denkf import LocalDEnKF
@@ -33,6 +34,7 @@ __all__ = [
     "EnSRF",
     "FiniteSizeEnKF",
     "FullSpaceEnKF",
+    "HybridEnKF",
     "LearnedEnKF",
     "LocalDEnKF",
     "LocalShrinkageEnKF",

@@ -28,13 +28,14 @@ from ..foundation.blocks import map_columns
 from ..foundation.devices import Devices, as_mesh, split_last_axis
 from ..foundation.ensemble import CentredEnsemble
 from ..foundation.status import Cause, Status, fail_where, first_of, raise_on_failure, success
-from ..inflation.base import Chain, Inflation, Memory, as_inflation
-from ..inflation.evidence import evidence_at, testimony
+from ..inflation.base import Chain, Evidence, Inflation, Memory, as_inflation
+from ..inflation.evidence import evidence_at, evidence_terms
+from ..inflation.order import update_with_inflation
 from ..localization.localization import Localization
 from ..localization.prepared import PreparedObservation
 from ..localization.tiles import Network, Tiles
 from ..observations.innovation import Innovation
-from ..observations.observation import Observation, check_observation, require_observation
+from ..observations.observation import Observation, check_observation, guarded, require_observation
 from .results import Analysis, Update
 
 # Names the ensemble before inflation, which a run's gradient keeps rather than computes again.
@@ -59,7 +60,21 @@ class AbstractFilter(eqx.Module):
     def update(
         self, forecast: CentredEnsemble, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Update:
-        """The method itself. Inputs are checked, and share the ensemble's dtype."""
+        """The method itself: one analysis, with no inflation.
+
+        `analyse` and `assimilate` call it once the inputs are checked, and do the rest: missing
+        values, inflation, the status. It is traced, so it must be written in JAX.
+
+        Args:
+            forecast: the members, their mean and their anomalies.
+            innovation: the departures and the observed anomalies, whitened so that R = I. A
+                missing observation is a column of zeros. Its arrays have the ensemble's dtype.
+            key: a JAX random key for this analysis, or None if the user gave none.
+
+        Returns:
+            An `Update`, with the analysis members (members, state) and the log-likelihood. For
+            example, `Update(forecast.members, jnp.zeros(()))` leaves the members as they are.
+        """
 
     def prepare(self, observation: Observation) -> Observation:
         """The observation, or series, with this filter's neighbour tables attached.
@@ -209,19 +224,22 @@ def run_analysis(
         nothing = jnp.zeros(0, bool), success(), jnp.int32(0), yes, memory
         return Analysis(unchanged, zero, zero, one, *nothing), lambda earlier: earlier
 
-    prior = inflation.prior(forecast, memory)
-    innovation = Innovation(prior, observation)
-    update, observed = filter._update(prior, innovation, key, memory), innovation.present.any()
-    members = inflation.after(prior, checkpoint_name(update.ensemble, UPDATED))
+    observation = guarded(observation, forecast)
+    solved: list[tuple[Innovation, Update]] = []
+
+    def update_members(prior: CentredEnsemble) -> Array:
+        innovation = Innovation(prior, observation)
+        solved.append((innovation, filter._update(prior, innovation, key, memory)))
+        return checkpoint_name(solved[0][1].ensemble, UPDATED)
+
+    def evidence() -> Evidence:
+        return _evidence(filter, forecast, observation.only(solved[0][0].present))
+
+    members, learned = update_with_inflation(inflation, forecast, memory, update_members, evidence)
+    innovation, update = solved[0]
+    observed = innovation.present.any()
     members = map_columns(lambda new, old: jnp.where(observed, new, old), mesh, members, unchanged)
-    learned = dict(update.memory or {})
-    if inflation.any_learns:
-        tiles, network = tables_of(filter, observation)
-        terms = testimony(Innovation(forecast, observation.only(innovation.present)))
-        points = StatePoints(forecast, tiles=tiles)
-        learned |= inflation.learn(
-            memory, evidence_at(points, terms, localization_of(filter), network)
-        )
+    learned = dict(update.memory or {}) | (learned or {})
     analysis = Analysis(
         members,
         jnp.where(observed, update.log_likelihood, zero) if likelihood else zero + jnp.nan,
@@ -239,3 +257,16 @@ def run_analysis(
         {name: jnp.where(observed, learned.get(name, old), old) for name, old in memory.items()},
     )
     return analysis, update.smooth
+
+
+def _evidence(filter: AbstractFilter, forecast: CentredEnsemble, used: Observation) -> Evidence:
+    """What the observations near each point say of the spread before any inflation."""
+    innovation = Innovation(forecast, used)
+    terms = evidence_terms(
+        innovation.raw_departure,
+        (innovation.raw_anomalies**2).sum(0),
+        innovation.whiten.variance,
+        innovation.present,
+    )
+    tiles, network = tables_of(filter, used)
+    return evidence_at(StatePoints(forecast, tiles=tiles), terms, localization_of(filter), network)

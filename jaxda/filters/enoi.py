@@ -3,14 +3,12 @@
 from typing import final
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.points import Background
-from ..covariance.shrunk import ShrunkCovariance
-from ..covariance.tapered import TaperedCovariance
+from ..covariance.tapered import TaperedCovariance, terms_of_target
 from ..covariance.tapered_solve import solve_tapered
-from ..covariance.targets import AbstractTarget, correlated_part
+from ..covariance.targets import AbstractTarget
 from ..foundation.arrays import as_float
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
@@ -38,12 +36,10 @@ class EnOI(AbstractStaticFilter, AbstractLocalizedFilter):
     def solve(
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Outcome:
-        forecast, factors = background.points.forecast, background.points.target
-        if self.localization is None or factors is None or factors.ndim < 2:
+        ranks = background.points.ranks
+        if self.localization is None or not ranks:
             return self._globally(background, innovation)
-        covariance = TaperedCovariance(
-            self.localization, None, self.scale, correlated=correlated_part(self.target)
-        )
-        static = ShrunkCovariance(jnp.ones_like(self.scale), self.scale, forecast, factors)
+        terms = terms_of_target(self.target, ranks, self.scale)
+        covariance = TaperedCovariance(self.localization, tuple(terms))
         departure = innovation.departure[None]
-        return Outcome(*solve_tapered(covariance, background, innovation, departure, static))
+        return Outcome(*solve_tapered(covariance, background, innovation, departure))

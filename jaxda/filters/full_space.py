@@ -33,7 +33,7 @@ class FullSpaceEnKF(AbstractShrinkageFilter):
     def __check_init__(self) -> None:
         require_count("synthetic", self.synthetic, 0)
 
-    def _drawn(self, members: int, size: int | None) -> int:
+    def _synthetic_count(self, members: int, size: int | None) -> int:
         return self.synthetic
 
     def _factors(

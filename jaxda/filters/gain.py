@@ -4,7 +4,6 @@ import abc
 import math
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..covariance.points import Background, Transform
@@ -52,7 +51,7 @@ class AbstractGainFilter(AbstractLocalizedFilter):
     ) -> Outcome:
         departures = self._departures(innovation, key)
         if self.localization is not None:
-            covariance = TaperedCovariance(self.localization, jnp.ones((), departures.dtype))
+            covariance = TaperedCovariance.of_ensemble(self.localization, departures.dtype)
             return Outcome(*solve_tapered(covariance, background, innovation, departures))
         solved = self.solver(innovation.anomalies, innovation.anomalies, departures)
         misfit = (solved.solution @ innovation.departure).mean()

@@ -88,9 +88,8 @@ class LearnedEnKF(AbstractLocalShrinkageFilter):
         scale = near.spread + typical(near.spread, near.inside)
         covariance = change.taper * sample + change.added * scale * own_spread[:, None]
         if side.patterns is not None and points.target is not None:
-            assert gain.covariance.target_weight is not None
             target = (gathered(points.target.T) * side.patterns[:, None]).sum(2)
-            covariance += change.shrinkage * gain.covariance.target_weight * target
+            covariance += change.shrinkage * gain.covariance.terms[-1].weight * target
         cover = scattered(used[:, None] * jnp.asarray(window(self.network), used.dtype))
         share = used[:, None] * jax.lax.rsqrt(1 + gathered(cover))
         moves = scattered(covariance[..., None] * gain.weights[:, None]).T

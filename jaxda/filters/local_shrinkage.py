@@ -7,9 +7,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..covariance.estimators import AbstractEstimator, RaoBlackwellLedoitWolf, require_estimator
 from ..covariance.points import Background
-from ..covariance.tapered import TaperedCovariance
+from ..covariance.shrunk import ShrunkCovariance
+from ..covariance.tapered import LocalScaling, TaperedCovariance, TaperedTerm, terms_of_target
 from ..covariance.tapered_solve import solve_tapered
-from ..covariance.targets import DiagonalTarget, IdentityTarget, correlated_part
+from ..covariance.targets import DiagonalTarget, IdentityTarget
 from ..foundation.arrays import as_optional_float, require_range
 from ..localization.localization import Localization
 from ..observations.innovation import Innovation
@@ -37,22 +38,29 @@ class AbstractLocalShrinkageFilter(AbstractLocalizedFilter):
         if self.local_scaling is not None:
             require_range("local scaling", self.local_scaling, 0, 1)
 
+    def _radii(self) -> list[Array | None]:
+        return [*super()._radii(), *([] if self.target_radius is None else [self.target_radius])]
+
     def solve(
         self, background: Background, innovation: Innovation, key: PRNGKeyArray | None
     ) -> Outcome:
         shrunk = self.estimator.combine(background)
-        covariance = TaperedCovariance(
-            self.localization,
-            1 - shrunk.shrinkage,
-            shrunk.target_weight,
-            self.target_radius,
-            self.local_scaling,
-            correlated=correlated_part(self.estimator.target),
-        )
-        solved = solve_tapered(
-            covariance, background, innovation, half_departures(innovation), shrunk
-        )
+        covariance = self._as_terms(shrunk, background.points.ranks)
+        solved = solve_tapered(covariance, background, innovation, half_departures(innovation))
         return Outcome(*solved, shrunk.shrinkage)
+
+    def _as_terms(self, shrunk: ShrunkCovariance, ranks: tuple[int, ...]) -> TaperedCovariance:
+        """The ensemble with a² = 1 − γ, and each part of the target with a² = γμ."""
+        ensemble = TaperedTerm(1 - shrunk.shrinkage)
+        if shrunk.factors.ndim < 2:
+            return TaperedCovariance(self.localization, (ensemble,), shrunk.target_weight)
+        terms = terms_of_target(
+            self.estimator.target, ranks, shrunk.target_weight, self.target_radius
+        )
+        scaling = None
+        if self.local_scaling is not None:
+            scaling = LocalScaling(self.local_scaling, shrunk.scale)
+        return TaperedCovariance(self.localization, (ensemble, *terms), None, scaling)
 
 
 @final
@@ -64,8 +72,8 @@ class LocalShrinkageEnKF(AbstractLocalShrinkageFilter):
     Attributes:
         localization: a `Localization`.
         estimator: gives γ and holds the target T. Use `FixedShrinkage` to set or tune γ.
-        target_radius: a radius of its own for a `LowRankTarget`.
-        local_scaling: from 0 to 1, how far a `LowRankTarget`'s variance follows the ensemble's from
+        target_radius: a radius of its own for a target of patterns.
+        local_scaling: from 0 to 1, how far such a target's variance follows the ensemble's from
             place to place. μ is multiplied by their ratio to this power, each summed over the
             observations nearby with the weights ρ.
     """

@@ -8,7 +8,7 @@ from ..covariance.local import LocalSolve, LocalTransform
 from ..covariance.points import Background
 from ..covariance.tapered import TaperedCovariance
 from ..covariance.tapered_solve import solve_tapered
-from ..covariance.targets import correlated_part
+from ..covariance.targets import correlation_radius_of, parts_of
 from ..foundation.arrays import LAYOUT, require_count
 from ..foundation.status import Cause, Status, fail_where, first_of
 from ..linalg.krylov import Estimate
@@ -30,6 +30,13 @@ class AbstractLocalizedFilter(AbstractStreamingFilter):
         if self.localization is None:
             return observation
         return prepare(self.localization, observation, radii_of(self), getattr(self, "patch", 1))
+
+    def _radii(self) -> list[Array | None]:
+        """None stands for the localization's own."""
+        target = target_of(self)
+        parts = () if target is None else parts_of(target)
+        radii = [correlation_radius_of(part) for part in parts]
+        return [None, *(radius for radius in radii if radius is not None)]
 
     def _check(self, observation: Observation, size: int) -> Status:
         status = super()._check(observation, size)
@@ -58,6 +65,9 @@ class AbstractLocalFilter(AbstractLocalizedFilter):
         require_localization(self.localization)
         require_count("patch", self.patch, 1)
 
+    def _solves_among_observations(self) -> bool:
+        return False
+
     def _locally(
         self, solve: LocalSolve, background: Background, innovation: Innovation
     ) -> Outcome:
@@ -70,14 +80,14 @@ def tapered_likelihood(
     localization: Localization, background: Background, innovation: Innovation
 ) -> Estimate:
     """That of ρ∘P. Where nothing reads it, the compiler drops it."""
-    covariance = TaperedCovariance(localization, jnp.ones((), innovation.departure.dtype))
+    covariance = TaperedCovariance.of_ensemble(localization, innovation.departure.dtype)
     return solve_tapered(covariance, background, innovation, innovation.departure[None])[1]
 
 
 def radii_of(filter: AbstractLocalizedFilter) -> list[Array]:
-    radii = getattr(filter.localization, "radius", None), getattr(filter, "target_radius", None)
-    correlated = correlated_part(target_of(filter))
-    return [x for x in (*radii, correlated and correlated.radius) if x is not None]
+    """Those of all its tapers, each with its vertical part."""
+    assert filter.localization is not None
+    return [filter.localization.full_radius(radius) for radius in filter._radii()]
 
 
 def require_localization(localization: object) -> None:

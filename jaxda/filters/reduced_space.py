@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..covariance.factored import Factors
 from ..covariance.points import Background, StatePoints
 from ..covariance.shrunk import ShrunkCovariance
-from ..covariance.targets import LowRankTarget
+from ..covariance.snapshots import LowRankTarget
 from ..foundation.arrays import require_count, safe_reciprocal, safe_sqrt
 from ..foundation.blocks import row_products
 from ..linalg.factorize import inverse_cholesky
@@ -44,13 +44,13 @@ class ReducedSpaceEnKF(AbstractShrinkageFilter):
     def sums(self, points: StatePoints) -> PyTree:
         if points.target is None or points.target.ndim == 2:
             raise ValueError(_NEEDS_INVERSE)
-        if points.noise is None and self._drawn(len(points.forecast.members), None):
+        if points.noise is None and self._synthetic_count(len(points.forecast.members), None):
             return super().sums(points), None
         rows = _differences(points) * safe_reciprocal(safe_sqrt(points.target))
         rows = rows if points.noise is None else jnp.concatenate([rows, points.noise])
         return super().sums(points), row_products(rows, rows)
 
-    def _drawn(self, members: int, size: int | None) -> int:
+    def _synthetic_count(self, members: int, size: int | None) -> int:
         count = 5 * members if self.synthetic is None else self.synthetic
         return count if size is None or count < size else 0
 

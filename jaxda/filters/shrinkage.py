@@ -40,20 +40,6 @@ class AbstractShrinkageFilter(AbstractStreamingFilter):
         require_count("keep", self.keep, 0)
 
     @abc.abstractmethod
-    def _drawn(self, members: int, size: int | None) -> int:
-        """Say how many synthetic members the analysis draws.
-
-        `describe` needs this to make their random numbers at each state point.
-
-        Args:
-            members: how many real members there are.
-            size: how many values the whole state has, or None if that is not known.
-
-        Returns:
-            The number of synthetic members, or 0 if the filter uses the covariance without them.
-        """
-
-    @abc.abstractmethod
     def _factors(
         self, shrunk: ShrunkCovariance, background: Background, key: PRNGKeyArray | None
     ) -> Factors:
@@ -77,7 +63,7 @@ class AbstractShrinkageFilter(AbstractStreamingFilter):
     def describe(
         self, points: StatePoints, numbers: Array, size: int, key: PRNGKeyArray | None
     ) -> StatePoints:
-        count, target = self._drawn(len(points.forecast.members), size), points.target
+        count, target = self._synthetic_count(len(points.forecast.members), size), points.target
         if not count or target is None or target.ndim == 2:
             return points
         noise = normal_columns(

@@ -30,6 +30,9 @@ class AbstractTransformFilter(AbstractStreamingFilter):
                 "or do not rotate (--no-rotate)."
             )
 
+    def _moves_unobserved_points(self) -> bool:
+        return self.rotate
+
     def _rotation(
         self, like: Float[Array, "members ..."], key: PRNGKeyArray | None
     ) -> Array | None:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..covariance.correlation_product import CorrelationProduct
-from ..covariance.targets import AbstractTarget, correlated_part, factors_of
+from ..covariance.factors import evaluate_target, untapered_factors
+from ..covariance.targets import AbstractTarget, correlation_radius_of, parts_of
 from ..foundation.arrays import safe_reciprocal, safe_sqrt
 from ..foundation.ensemble import CentredEnsemble
 from ..linalg.least_squares import DENSE_UNKNOWNS, least_squares
@@ -36,8 +38,8 @@ class StaticCovariance(NamedTuple):
 
 def require_geometry(covariance: StaticCovariance) -> None:
     """Refuse a correlation function without a geometry, and a geometry that nothing would use."""
-    correlated = correlated_part(covariance.target)
-    if correlated is None:
+    radius = _correlation_radius(covariance.target)
+    if radius is None:
         if covariance.geometry is not None:
             raise ValueError(
                 "`geometry` places a CorrelationTarget, and this target has none. It does not "
@@ -49,8 +51,15 @@ def require_geometry(covariance: StaticCovariance) -> None:
             "A correlation target needs distances: pass `geometry=`, such as Ring(size) or "
             "Grid(shape)."
         )
-    correlation = Localization(covariance.geometry, correlated.radius, taper=covariance.taper)
-    correlation.check_radius(correlated.radius)
+    Localization(covariance.geometry, radius, taper=covariance.taper).check_radius(radius)
+
+
+def _correlation_radius(target: AbstractTarget) -> Array | None:
+    radii = [correlation_radius_of(part) for part in parts_of(target)]
+    radii = [radius for radius in radii if radius is not None]
+    if len(radii) > 1:
+        raise ValueError("A variational method takes one correlation target.")
+    return radii[0] if radii else None
 
 
 def minimise_cost(
@@ -84,7 +93,7 @@ def _with_root(
 ) -> tuple[State, Array, Array]:
     """For patterns or a diagonal, whose root B^½ is at hand."""
     mean = background.mean
-    factors = factors_of(covariance.target, background)
+    factors = untapered_factors(covariance.target, background)
     has_patterns = factors.ndim == 2
     root = safe_sqrt(covariance.scale) * (factors if has_patterns else safe_sqrt(factors))
 
@@ -114,19 +123,24 @@ def _with_correlation(
     iterations: int,
 ) -> tuple[State, Array, Array]:
     """For σ C σ, and any patterns beside it. Only products with B are needed."""
-    correlated = correlated_part(covariance.target)
-    assert correlated is not None and covariance.geometry is not None
+    radius = _correlation_radius(covariance.target)
+    assert radius is not None and covariance.geometry is not None
     zeros = jnp.zeros_like(background.mean)
     if len(covariance.geometry.coordinates) != zeros.size:
         raise ValueError(
             f"The geometry has {len(covariance.geometry.coordinates)} points, but the state has "
             f"{zeros.size} values."
         )
-    factors = safe_sqrt(covariance.scale) * factors_of(covariance.target, background, tapered=True)
-    patterns = factors[: -correlated.patterns]
-    deviations = factors[-correlated.patterns :]
+    target = evaluate_target(covariance.target, background, covariance.geometry.layout)
+    factors = safe_sqrt(covariance.scale) * target.factors
+    is_correlation = [
+        correlation_radius_of(part) is not None for part in parts_of(covariance.target)
+    ]
+    is_deviation = np.repeat(is_correlation, target.ranks)
+    patterns = factors[np.flatnonzero(~is_deviation)]
+    deviations = factors[np.flatnonzero(is_deviation)]
     correlate = CorrelationProduct(
-        Localization(covariance.geometry, correlated.radius, taper=covariance.taper)
+        Localization(covariance.geometry, radius, taper=covariance.taper)
     )
 
     def times_covariance(weights: State) -> State:

@@ -1,5 +1,6 @@
 """What an inflation may do around an analysis, and several of them in turn."""
 
+import math
 from typing import ClassVar, NamedTuple, TypeAlias, final
 
 import equinox as eqx
@@ -96,6 +97,20 @@ class Chain(AbstractInflation):
     @property
     def any_learns(self) -> bool:
         return any(part.learns for part in self.parts)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether a part other than a fixed factor acts after the analysis."""
+        return any(not part.learns and not isinstance(part, FixedInflation) for part in self.parts)
+
+    def fixed_factor(self) -> Array | float:
+        """The product of the fixed factors."""
+        return math.prod(part.factor for part in self.parts if isinstance(part, FixedInflation))
+
+    def with_fixed_factor(self, factor: Array) -> Inflation:
+        """The same schemes, and then this factor in place of the fixed ones."""
+        schemes = [part for part in self.parts if not isinstance(part, FixedInflation)]
+        return (*schemes, factor) if schemes else factor
 
     def check(self, size: int | None = None) -> None:
         for factor in (part.factor for part in self.parts if isinstance(part, FixedInflation)):

@@ -7,14 +7,15 @@ from jaxtyping import Array, Float
 from ..covariance.points import StatePoints
 from ..localization.localization import Localization
 from ..localization.tiles import Network, Tile
-from ..observations.innovation import Innovation
 from .base import Evidence
 
 
-def testimony(uninflated: Innovation) -> Float[Array, "observed 3"]:
-    """Each observation's terms of the sums."""
-    squares = uninflated.raw_departure**2, (uninflated.raw_anomalies**2).sum(0)
-    return jnp.stack([*(x / uninflated.whiten.variance for x in squares), uninflated.present], 1)
+def evidence_terms(
+    departure: Array, forecast_variance: Array, error_variance: Array, present: Array
+) -> Float[Array, "observed 3"]:
+    """Each observation's terms of the sums in `Evidence`, from the forecast before inflation."""
+    terms = jnp.stack([departure**2, forecast_variance, error_variance], 1)
+    return jnp.where(present[:, None], terms / error_variance[:, None], 0)
 
 
 def evidence_at(

@@ -10,6 +10,7 @@ from ..filters.ensrf import EnSRF
 from ..filters.etkf import ETKF
 from ..filters.finite_size import FiniteSizeEnKF
 from ..filters.full_space import FullSpaceEnKF
+from ..filters.hybrid import HybridEnKF
 from ..filters.learned import LearnedEnKF
 from ..filters.letkf import LETKF
 from ..filters.local_denkf import LocalDEnKF
@@ -41,4 +42,5 @@ FILTERS: dict[str, type[AbstractFilter]] = {
     "var4d": Var4D,
     "ienks": IterativeEnKS,
     "learned": LearnedEnKF,
+    "hybrid": HybridEnKF,
 }

@@ -19,11 +19,11 @@ from ..covariance.estimators import (
 )
 from ..covariance.targets import AbstractTarget
 from ..filters.base import AbstractFilter
+from ..filters.hybrid import HybridEnKF
 from ..filters.streaming import target_of
-from ..foundation.arrays import Values
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose
-from ..foundation.text_forms import NUMBER, NUMBERS, TEXT, WHOLE_NUMBER, Choice, Switch
+from ..foundation.text_forms import NUMBER, NUMBERS, TEXT, WHOLE_NUMBER, Choice, Repeated, Switch
 from ..inflation.adaptive import AdaptiveInflation
 from ..inflation.base import Chain, FixedInflation
 from ..inflation.relaxation import RTPP, RTPS
@@ -34,7 +34,17 @@ from ..localization.localization import Localization
 from ..localization.tapers import GaspariCohn, Gaussian
 from .filter_names import FILTERS
 from .network_text import as_text, build_network
-from .target_names import OWN_SETTINGS, build_target, target_settings, weighted_parts
+from .target_names import (
+    OF_SNAPSHOTS,
+    OWN_SETTINGS,
+    Snapshots,
+    TermSettings,
+    build_target,
+    build_terms,
+    target_settings,
+    term_settings,
+    weighted_parts,
+)
 
 Radius = float | tuple[float, ...]
 
@@ -45,6 +55,7 @@ SCHEMES = {"rtpp": RTPP, "rtps": RTPS, "adaptive_inflation": AdaptiveInflation}
 # Settings that reach the filter inside one of its parts; the others are fields of their own.
 _PARTS = {
     "radius": "localization",
+    "vertical_radius": "localization",
     "taper": "localization",
     "arc": "localization",
     "shrinkage": "estimator",
@@ -72,6 +83,8 @@ _SEQUENCES = "radius", "target_radius", "correlation_radius", "mixture", "shift"
 def takes(filter: str, setting: str) -> bool:
     """Whether the named filter has a use for this setting."""
     fields = {field.name for field in dataclasses.fields(choose("filter", filter, FILTERS))}
+    if "terms" in fields and setting in ("rank", "shift", "decay"):
+        return True
     return _PARTS.get(setting, setting) in (
         fields | {"target"} if "estimator" in fields else fields
     )
@@ -114,10 +127,10 @@ class FilterSettings:
         TEXT,
     )
     target_radius: Radius | None = setting(
-        "A radius of its own for the snapshot target.", Group.COVARIANCE, NUMBER
+        "A radius of its own for a target of patterns.", Group.COVARIANCE, NUMBER
     )
     local_scaling: float | None = setting(
-        "How far the snapshot target's variance follows the ensemble's, from 0 to 1.",
+        "How far such a target's variance follows the ensemble's, from 0 to 1.",
         Group.COVARIANCE,
         NUMBER,
     )
@@ -195,9 +208,22 @@ class FilterSettings:
         Group.LOCALIZATION,
         Switch("--no-arc"),
     )
+    vertical_radius: float | None = setting(
+        "The vertical radius, for a state of named fields with levels.", Group.LOCALIZATION, NUMBER
+    )
+    terms: tuple[TermSettings, ...] | None = setting(
+        "NAME:AMPLITUDE[:RADIUS[:VERTICAL]] is one term of the covariance of the filter hybrid. "
+        "NAME is ensemble, diagonal, shifted, recent, correlation, snapshots or climatology.",
+        Group.COVARIANCE,
+        Repeated(TermSettings.of, "NAME:AMPLITUDE[:RADIUS[:VERTICAL]], such as shifted:0.7:900"),
+        spelling="term",
+    )
 
     def __post_init__(self) -> None:
         choose("filter", self.name, FILTERS)
+        if self.terms is not None:
+            terms = [self.terms] if isinstance(self.terms, str) else self.terms
+            object.__setattr__(self, "terms", tuple(map(TermSettings.of, terms)) or None)
         for name, value in self.given().items():
             if isinstance(value, list) and name in _SEQUENCES:
                 value = tuple(value)
@@ -234,14 +260,15 @@ class FilterSettings:
     def build(
         self,
         geometry: AbstractGeometry | None = None,
-        snapshots: Values | None = None,
+        snapshots: Snapshots = None,
         *,
         max_radius: Radius | None = None,
     ) -> AbstractFilter:
         """The filter itself.
 
         Args:
-            geometry: needed if there is a radius.
+            geometry: needed if there is a radius. On a `StateSpace`, the default target is the
+                diagonal one, and a target of patterns is scaled for each variable.
             snapshots: (snapshots, state), for the targets "snapshots" and "climatology".
             max_radius: see `Localization`.
         """
@@ -266,14 +293,13 @@ class FilterSettings:
             axes = len(lattice_of(geometry, "A learned filter").shape)
             arguments["network"] = build_network(self.network, axes, self.reach, self.spacing)
         if self.radius is not None:
-            if geometry is None:
-                raise ValueError("A radius needs coordinates, and there is no geometry here.")
-            taper = choose("taper", self.taper or "gaspari-cohn", _TAPERS)()
-            arguments["localization"] = Localization(
-                geometry, self.radius, taper=taper, max_radius=max_radius, arc=bool(self.arc)
-            )
+            arguments["localization"] = self._localization(geometry, max_radius)
+        elif self.vertical_radius is not None:
+            raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
         elif self.taper is not None or self.arc or needs_radius(self.name):
             raise ValueError(f"{self.name} needs a radius to localize with.")
+        if self.terms is not None:
+            arguments["terms"] = build_terms(self.given(), geometry, snapshots)
         return FILTERS[self.name](**arguments)
 
     @classmethod
@@ -285,12 +311,17 @@ class FilterSettings:
         localization, estimator = (getattr(filter, n, None) for n in ("localization", "estimator"))
         if localization is not None:
             values["radius"] = _plain(localization.radius)
+            values["vertical_radius"] = _plain(localization.vertical_radius)
             values["taper"] = _name_of(localization.taper, _TAPERS)
             values["arc"] = localization.arc or None
         if estimator is not None:
             values["shrinkage"] = _plain(getattr(estimator, "weight", None))
             values["estimator"] = _name_of(estimator, _ESTIMATORS)
-        if (target := target_of(filter)) is not None:
+        if isinstance(filter, HybridEnKF):
+            settings = term_settings(filter.terms)
+            values["terms"] = settings.pop("terms")
+            values |= {name: _plain(value) for name, value in settings.items()}
+        elif (target := target_of(filter)) is not None:
             values |= {name: _plain(value) for name, value in target_settings(target).items()}
         if (network := getattr(filter, "network", None)) is not None:
             values |= {"reach": network.reach, "spacing": network.spacing}
@@ -310,6 +341,20 @@ class FilterSettings:
             what = " or ".join(lost) or f"class, {type(filter).__name__}"
             raise ValueError(f"Plain settings cannot hold this filter's {what}.")
         return cls(name, **values)
+
+    def _localization(
+        self, geometry: AbstractGeometry | None, max_radius: Radius | None
+    ) -> Localization:
+        if geometry is None:
+            raise ValueError("A radius needs coordinates, and there is no geometry here.")
+        return Localization(
+            geometry,
+            self.radius,  # pyright: ignore[reportArgumentType]
+            vertical_radius=self.vertical_radius,  # pyright: ignore[reportArgumentType]
+            taper=choose("taper", self.taper or "gaspari-cohn", _TAPERS)(),
+            max_radius=max_radius,  # pyright: ignore[reportArgumentType]
+            arc=bool(self.arc),
+        )
 
     def _estimator(self, target: AbstractTarget) -> AbstractEstimator:
         if takes(self.name, "network") and (self.estimator, self.target) == (None, None):
@@ -333,7 +378,23 @@ def _inflation_settings(filter: AbstractFilter) -> dict[str, PyTree]:
     return values
 
 
+def covariance_parts(settings: FilterSettings) -> set[str]:
+    """The names of the targets or terms that the filter's covariance is made of."""
+    if settings.terms is not None:
+        return {term.name for term in settings.terms}
+    if not takes(settings.name, "target"):
+        return set()
+    usual = "climatology" if takes(settings.name, "scale") else "identity"
+    return set(weighted_parts(settings.target or usual))
+
+
+def needs_snapshots(settings: FilterSettings) -> bool:
+    return not OF_SNAPSHOTS.isdisjoint(covariance_parts(settings))
+
+
 def _has_its_type(setting: str, value: PyTree) -> bool:
+    if setting == "terms":
+        return True
     if setting in ("estimator", "target", "taper", "solver", "network"):
         return isinstance(value, str)
     if setting in ("rotate", "adaptive_inflation", "arc"):

@@ -11,10 +11,11 @@ from jaxtyping import PRNGKeyArray
 
 from ..filters.base import AbstractFilter
 from ..filters.streaming import AbstractStreamingFilter
+from ..formats.source import Place
 from ..foundation.arrays import require_count
 from ..foundation.declarations import Declaration, Group, declarations, documented, setting
 from ..foundation.devices import Devices
-from ..foundation.names import choose
+from ..foundation.names import choose, several
 from ..foundation.text_forms import (
     NUMBER,
     NUMBERS,
@@ -27,7 +28,7 @@ from ..foundation.text_forms import (
     SwitchOrFolder,
 )
 from ..observations.options import ObservationOptions, require_positive
-from ..state.options import GridOptions, Place, several
+from ..state.options import GridOptions
 from .config_file import config_keywords, suggestion
 from .filter_names import FILTERS
 from .filter_settings import FilterSettings, takes

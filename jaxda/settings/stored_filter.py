@@ -9,8 +9,9 @@ from ..foundation.names import choose
 from .filter_names import FILTERS
 from .filter_settings import FilterSettings
 
-# Version 2 has more filters and settings. One that needs none of them is stored as version 1.
-FORMAT_VERSION = 2
+# Version 2 has more filters and settings, and version 3 has terms and a vertical radius. A filter
+# is stored in the earliest version that holds it.
+FORMAT_VERSION = 3
 _FIRST_FILTERS = "enkf ensrf etkf denkf enkf-n enkf-du enkf-fs enkf-rs letkf enkf-ls"
 _FIRST_SETTINGS = (
     "inflation radius shrinkage synthetic estimator target target_radius local_scaling rank taper "
@@ -26,12 +27,19 @@ def in_first_version(settings: FilterSettings) -> bool:
     )
 
 
+def earliest_version(settings: FilterSettings) -> int:
+    is_third = settings.name == "hybrid" or "ensemble" in (settings.target or "")
+    if is_third or settings.vertical_radius is not None:
+        return 3
+    return 1 if in_first_version(settings) else 2
+
+
 def save_filter(
     path: PathLike, filter: AbstractFilter | FilterSettings, *, overwrite: bool = False
 ) -> None:
     """Store a filter for `--filter PATH`. Its geometry and snapshots come from where it is used."""
     settings = filter if isinstance(filter, FilterSettings) else FilterSettings.of(filter)
-    content = stamp("filter", 1 if in_first_version(settings) else FORMAT_VERSION) | {
+    content = stamp("filter", earliest_version(settings)) | {
         "filter": settings.name,
         "settings": settings.given(),
     }
