@@ -15,6 +15,7 @@ from . import (
     observations,
     scores,
     smoothers,
+    state,
     tuning,
 )
 from ._version import __version__
@@ -34,6 +35,7 @@ from .observations import *
 from .settings.filter_names import FILTERS
 from .settings.filter_settings import FilterSettings
 from .smoothers import *
+from .state import *
 from .tuning import *
 
 __all__ = [
@@ -61,6 +63,7 @@ __all__ = [
     "observations",
     "scores",
     "smoothers",
+    "state",
     "tuning",
 ]
 __all__ += covariance.__all__
@@ -70,4 +73,5 @@ __all__ += localization.__all__
 __all__ += models.__all__
 __all__ += observations.__all__
 __all__ += smoothers.__all__
+__all__ += state.__all__
 __all__ += tuning.__all__

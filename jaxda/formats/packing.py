@@ -114,3 +114,10 @@ class Packing:
             and most <= self.valid[1]
         )
         return inside and not any(low <= fill <= high for fill in self.fills)
+
+
+# Attributes that describe a variable's values, and so are out of date once it is analysed.
+CHECKSUMS = "checksum", "_checksum", "md5", "sha256"
+# Each with the extremes that it holds: the least (0), the greatest (1), or both.
+EXTREMES = {"actual_range": [0, 1], "actual_min": 0, "actual_max": 1, "data_min": 0, "data_max": 1}
+STALE = *CHECKSUMS, *EXTREMES

@@ -2,14 +2,21 @@
 
 import abc
 import functools
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..grids.header import Header, Index, Variable
 from .packing import Packing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Where gridded values are: in a file, or in a dataset.
+Place: TypeAlias = "str | os.PathLike[str] | xr.Dataset"
 
 
 class Stored(NamedTuple):

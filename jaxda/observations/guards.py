@@ -11,11 +11,13 @@ from ..grids import units
 from ..grids.axis import numbers
 from ..grids.field import Field
 from ..grids.times import duration, instants, written
-from ..settings.options import Options
+from .options import ObservationOptions
 from .rows import Rows
+from .screening import FAR, Guards, standard_departures
 
-_FAR = 50
 _FAR_APART = 3 * 86400
+# Seconds that a decoded time may be short of what was meant.
+_TIME_ROUNDING = 1e-3
 _USUAL_UNITS = (
     "K",
     "degC",
@@ -34,7 +36,7 @@ _USUAL_UNITS = (
 )
 
 
-def screen(rows: Rows, options: Options, on_earth: bool) -> None:
+def screen(rows: Rows, options: ObservationOptions, on_earth: bool) -> None:
     """What can be told from the table alone."""
     table, reasons = rows.table, rows.reasons
     if options.guards("qc") and "qc" in table:
@@ -76,7 +78,9 @@ def _repeated(table: pd.DataFrame) -> np.ndarray:
     return found
 
 
-def select_times(rows: Rows, centre: float, calendar: str, options: Options, timed: bool) -> None:
+def select_times(
+    rows: Rows, centre: float, calendar: str, options: ObservationOptions, timed: bool
+) -> None:
     needed = options.window is not None or timed
     if "time" not in rows.table:
         if needed:
@@ -99,9 +103,10 @@ def select_times(rows: Rows, centre: float, calendar: str, options: Options, tim
             raise ValueError(
                 "The members have no date for the --window to be centred on; give --time."
             )
-        half = duration(options.window) / 2
         rows.reasons.give(np.isnan(rows.seconds), "no time given")
-        rows.reasons.give(abs(rows.seconds - centre) > half + 1e-3, "outside the window")
+        rows.reasons.give(
+            ~in_window(rows.seconds, centre, duration(options.window)), "outside the window"
+        )
     elif not timed and np.isfinite(known := rows.seconds[rows.reasons.open]).any():
         first, last = np.nanmin(known), np.nanmax(known)
         if (
@@ -127,38 +132,50 @@ def require_errors(rows: Rows) -> None:
     rows.reasons.give(lacking, "no std given")
 
 
+def in_window(seconds: np.ndarray, centre: float | np.ndarray, length: float) -> np.ndarray:
+    """A window includes its start and not its end, so that no row is in two that adjoin."""
+    offsets = seconds - centre + _TIME_ROUNDING
+    return (offsets >= -length / 2) & (offsets < length / 2)
+
+
+def guards_for(rows: Rows, seen: np.ndarray, options: ObservationOptions) -> Guards:
+    """For the rows `seen`, which may be an array of any shape."""
+    looks_like_fill = is_fill(rows.table["value"].to_numpy())[seen] & options.guards("fill")
+    return Guards(
+        looks_like_fill,
+        FAR if options.guards("departure") else np.inf,
+        options.outlier_threshold or np.inf,
+        options.k_factor,
+    )
+
+
 def judge(
     rows: Rows,
     seen: np.ndarray,
     mean: np.ndarray,
     spread: np.ndarray,
     fields: list[Field],
-    options: Options,
+    options: ObservationOptions,
 ) -> None:
-    """What needs the forecast at the rows `seen`."""
-    reasons, value = rows.reasons, rows.value[seen]
+    """Give the reasons that need the forecast's mean and spread at the rows `seen`."""
+    reasons, value, std = rows.reasons, rows.value[seen], rows.std[seen]
     reasons.give(seen[np.isnan(value)], "no value")
-    scaled = abs(value - mean) / np.hypot(spread, rows.std[seen])
-    if options.guards("fill"):
-        # A number such as 999 can be true, so it goes only if the forecast is far from it.
-        reasons.give(
-            seen[is_fill(rows.table["value"].to_numpy()[seen]) & (scaled > 10)], "fill value"
-        )
+    judgement = guards_for(rows, seen, options).judge(value - mean, spread, std)
+    reasons.give(seen[judgement.is_fill], "fill value")
+    distance = standard_departures(value - mean, spread**2 + std**2)
     for kind in np.unique(rows.kind[seen]) if options.guards("departure") else ():
-        own = (rows.kind[seen] == kind) & reasons.open[seen]
-        if own.any():
-            place = rows.field[seen[own][0]]
-            field = None if place < 0 or rows.given[seen[own][0]] else fields[place]
-            _require_same_units(rows.types[kind], field, value[own], mean[own], scaled[own])
-    if options.outlier_threshold is not None:
-        reasons.give(seen[scaled > options.outlier_threshold], "outlier")
-    if options.guards("departure"):
-        reasons.give(seen[scaled > _FAR], "far from the forecast")
-    if options.k_factor is not None:
-        total = (spread**2 + rows.std[seen] ** 2) ** 2 + (
-            spread * np.nan_to_num(value - mean) / options.k_factor
-        ) ** 2
-        rows.std[seen] = np.sqrt(np.maximum(np.sqrt(total) - spread**2, rows.std[seen] ** 2))
+        of_kind = (rows.kind[seen] == kind) & reasons.open[seen]
+        if of_kind.any():
+            first = seen[of_kind][0]
+            field = (
+                None if rows.field[first] < 0 or rows.given[first] else fields[rows.field[first]]
+            )
+            _require_same_units(
+                rows.types[kind], field, value[of_kind], mean[of_kind], distance[of_kind]
+            )
+    reasons.give(seen[judgement.is_outlier], "outlier")
+    reasons.give(seen[judgement.is_far], "far from the forecast")
+    rows.std[seen] = judgement.std
 
 
 def _require_same_units(
@@ -173,7 +190,7 @@ def _require_same_units(
             f"are near {np.median(value):.4g}. Give them in the same terms, or give the members' "
             "values as member_1 and so on."
         )
-    if (scaled > _FAR).mean() <= 0.5:
+    if (scaled > FAR).mean() <= 0.5:
         return
     changes = {
         own: change
@@ -183,7 +200,7 @@ def _require_same_units(
     best = min(changes, key=lambda own: miss(*changes[own]), default=None)
     guess = f" They would fit in {best}." if best and miss(*changes[best]) < miss(1, 0) / 5 else ""
     raise ValueError(
-        f"Most observations of {name} are more than {_FAR} standard deviations from the forecast: "
+        f"Most observations of {name} are more than {FAR} standard deviations from the forecast: "
         f"near {np.median(value):.4g}, for {np.median(mean):.4g}.{guess} State their units in a "
         "column units, or give --no-guard departure."
     )

@@ -12,6 +12,7 @@ from ..foundation.arrays import cast, mean_of_rows
 from ..foundation.ensemble import CentredEnsemble
 from ..foundation.random import normal
 from .observation import Observation
+from .screening import standard_departures
 from .whitening import Whitener
 
 
@@ -55,7 +56,8 @@ class Innovation(eqx.Module):
         self.rejected = jnp.zeros_like(present)
         if observation.outlier_threshold is not None:
             variance = observation.noise._whitener(present).variance + (anomalies**2).sum(0)
-            self.rejected = abs(departure) > observation.outlier_threshold * jnp.sqrt(variance)
+            distance = standard_departures(departure, variance)
+            self.rejected = distance > observation.outlier_threshold
         self.present = present & ~self.rejected
         self.observation = observation
         self.whiten = cast(observation.noise._whitener(self.present), anomalies.dtype)

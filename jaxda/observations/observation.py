@@ -8,10 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..foundation.arrays import LAYOUT, Values, as_data, as_float, as_optional_float, require_range
+from ..foundation.arrays import (
+    LAYOUT,
+    Values,
+    as_array,
+    as_data,
+    as_float,
+    as_optional_float,
+    require_range,
+    safe_sqrt,
+)
+from ..foundation.ensemble import CentredEnsemble
 from ..foundation.status import Cause, Status, fail_where, first_of, success
-from .noise import AbstractNoise
+from .noise import AbstractNoise, DiagonalNoise
 from .operators import AbstractOperator, Function
+from .screening import Guards
 from .series import Cycle, at_cycle, cycles_of, require_axes
 
 
@@ -33,6 +44,7 @@ class Observation(eqx.Module):
     noise: AbstractNoise
     locations: Array | None
     outlier_threshold: Array | None
+    _guards: Guards | None  # of the table that the values came from
 
     def __init__(
         self,
@@ -62,6 +74,7 @@ class Observation(eqx.Module):
             locations = locations[:, None] if locations.ndim == 1 else locations
         self.locations = locations
         self.outlier_threshold = as_optional_float(outlier_threshold)
+        self._guards = None
 
     def __check_init__(self) -> None:
         require_axes("The observed values", self.values, 1, "observed,")
@@ -90,13 +103,14 @@ class Observation(eqx.Module):
         if self.values.ndim != 2:
             raise ValueError("This observation is of one time, not a series (cycles, observed).")
         return eqx.tree_at(
-            lambda o: (o.values, o.operator, o.noise, o.locations),
+            lambda o: (o.values, o.operator, o.noise, o.locations, o._guards),
             self,
             (
                 self.values[cycle],
                 self.operator.at(cycle),
                 self.noise.at(cycle),
                 None if self.locations is None else at_cycle(self.locations, 2, cycle),
+                jax.tree.map(lambda leaf: at_cycle(leaf, 1, cycle), self._guards),
             ),
             is_leaf=lambda leaf: leaf is None,
         )
@@ -109,6 +123,30 @@ class Observation(eqx.Module):
             (jnp.where(used, self.values, jnp.nan), None),
             is_leaf=lambda leaf: leaf is None,
         )
+
+
+def with_guards(observation: Observation, guards: Guards) -> Observation:
+    """For independent errors. Each analysis then judges the values by its own forecast."""
+    guards = jax.tree.map(as_array, guards)
+    return eqx.tree_at(lambda o: o._guards, observation, guards, is_leaf=lambda leaf: leaf is None)
+
+
+def guarded(observation: Observation, forecast: CentredEnsemble) -> Observation:
+    """Without the values that its guards reject, and with the errors that they set."""
+    if observation._guards is None:
+        return observation
+    mean, anomalies = observation.operator._observe(forecast)
+    spread = safe_sqrt((anomalies**2).sum(0) / (forecast.count - 1))
+    present = ~jnp.isnan(observation.values)
+    departure = jnp.where(present, observation.values - mean, 0)
+    std = jnp.sqrt(observation.noise._whitener(present).variance)
+    judgement = observation._guards.judge(departure, spread, std)
+    rejected = judgement.is_fill | judgement.is_outlier | judgement.is_far
+    return eqx.tree_at(
+        lambda o: (o.values, o.noise),
+        observation,
+        (jnp.where(rejected, jnp.nan, observation.values), DiagonalNoise(std=judgement.std)),
+    )
 
 
 def require_observation(observation: object, ndim: int) -> None:

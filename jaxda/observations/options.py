@@ -5,10 +5,10 @@ import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from ..formats.source import Place
 from ..foundation.declarations import Group, documented, setting
-from ..foundation.names import choose
+from ..foundation.names import choose, several
 from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
-from ..state.options import Place, several
 
 GUARDS = "fill", "position", "duplicate", "qc", "departure"
 

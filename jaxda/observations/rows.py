@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..formats.observations import joined, read_table
 from ..formats.table import Reading, checked_table, member_columns, standard_deviations, text_column
+from ..foundation.names import several
 from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.describe import find_variable, resolve
 from ..grids.field import Field
-from ..settings.options import Options, several
+from .options import ObservationOptions
 
 _SYNONYMS = {
     "sea_surface_foundation_temperature": "sea_surface_temperature",
@@ -101,7 +102,7 @@ def labels(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[str]]:
     ]
 
 
-def read_all(observations: object, axes: list[str], options: Options) -> pd.DataFrame:
+def read_all(observations: object, axes: list[str], options: ObservationOptions) -> pd.DataFrame:
     reading, tables, names = (
         Reading(axes, options.decimal, options.encoding, list(options.std)),
         [],
@@ -129,7 +130,9 @@ def read_all(observations: object, axes: list[str], options: Options) -> pd.Data
     return table
 
 
-def matches(table: pd.DataFrame, catalog: Catalog, options: Options) -> dict[str, str | None]:
+def matches(
+    table: pd.DataFrame, catalog: Catalog, options: ObservationOptions
+) -> dict[str, str | None]:
     """The variable that each observed name stands for."""
     (codes, names), (standard_codes, standards) = (
         labels(table, "variable"),
@@ -168,7 +171,7 @@ def as_rows(
     found: dict[str, str | None],
     fields: dict[str, Field],
     members: int,
-    options: Options,
+    options: ObservationOptions,
 ) -> Rows:
     (codes, names), (kind, types) = labels(table, "variable"), labels(table, "type")
     # A row with no type is of its variable's; so is one whose type several variables share.

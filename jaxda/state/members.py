@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.datasets import open_source
-from ..formats.source import Source
+from ..formats.source import Place, Source
 from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.field import Field
@@ -18,7 +18,6 @@ from ..grids.plane import Window
 from ..grids.positions import is_position
 from ..grids.terms import Layout
 from ..grids.times import dates_of, is_time, written
-from ..settings.options import Place
 
 _MEMBER_NAMES = (
     "member", "members", "ensemble", "ensemble_member", "ens", "ens_member", "mem", "member_id",
@@ -51,6 +50,11 @@ class Members:
             return layout.read(self.sources[0], self.records[0], window, self.dim)
         each = zip(self.sources, self.records, strict=True)
         return np.concatenate([layout.read(source, record, window) for source, record in each])
+
+    def first(self) -> "Members":
+        """The first member alone."""
+        record = self.records[0] | ({self.dim: 0} if self.dim else {})
+        return Members(self.sources[:1], None, [record])
 
     def close(self) -> None:
         for source in self.sources:

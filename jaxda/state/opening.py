@@ -1,22 +1,55 @@
 """From files and options to members and the description of their grid."""
 
+import dataclasses
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from ..formats.source import Source
+from ..foundation.names import several
 from ..grids.catalog import Catalog
 from ..grids.conventions import apply_conventions
-from ..grids.describe import candidates, find_variable, resolve
+from ..grids.describe import Description, candidates, describe, find_variable, resolve
 from ..grids.roles import bookkeeping, role_of
 from ..grids.times import dates_of, instant, is_time, written
-from ..settings.options import Options, several
-from .members import Members, member_dimension, opened
+from .members import Members, date_of, member_dimension, opened, require_same_grid
+from .options import GridOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenedEnsemble:
+    """What the headers and coordinates say. No field has been read."""
+
+    catalog: Catalog
+    members: Members
+    description: Description
+    time: float  # of the analysis, in seconds since 1970; NaN if there is none
+    calendar: str
+
+
+def open_ensemble(
+    sources: Sequence[Source],
+    catalog: Catalog,
+    member_dim: str | None,
+    options: GridOptions,
+    observed_variables: Iterable[str] = (),
+    numbered_dims: Collection[str] = (),
+) -> OpenedEnsemble:
+    """A variable that is observed is analysed, whatever its type.
+
+    Along a dimension that the observations give as numbers, every record is in the state.
+    """
+    members = at_time(sources, catalog, member_dim, options, numbered_dims)
+    description = describe(catalog, member_dim, options.variables, observed_variables)
+    require_same_grid(catalog, description.fields.values(), members)
+    date, calendar = date_of(members)
+    time = analysis_time(date, calendar, options, any(members.records))
+    return OpenedEnsemble(catalog, members, description, time, calendar)
 
 
 def catalog_of(
-    sources: Sequence[Source], options: Options, fewest: int
+    sources: Sequence[Source], options: GridOptions, fewest: int
 ) -> tuple[Catalog, str | None]:
     dim = member_dimension(sources, options.member_dim, fewest)
     catalog = Catalog(sources[0], [opened(place) for place in several(options.grid)])
@@ -65,7 +98,7 @@ def at_time(
     sources: Sequence[Source],
     catalog: Catalog,
     dim: str | None,
-    options: Options,
+    options: GridOptions,
     numbered: Collection[str],
 ) -> Members:
     """Fix the record to analyse. Along a dimension that the table has `numbered`, all are kept."""
@@ -111,7 +144,7 @@ def _record(catalog: Catalog, dim: str, when: object) -> int:
     )
 
 
-def analysis_time(own: float, calendar: str, options: Options, picked: bool) -> float:
+def analysis_time(own: float, calendar: str, options: GridOptions, picked: bool) -> float:
     if options.time is None or picked or options.time in ("first", "last"):
         return own
     asked = instant(options.time, calendar)

@@ -3,23 +3,11 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
+from ..formats.source import Place
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.text_forms import NUMBER, TEXT, ByName, CommaList, Files, Repeated, TextForm
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-# Where gridded values are: in a file, or in a dataset.
-Place: TypeAlias = "str | os.PathLike[str] | xr.Dataset"
-
-
-def several(value: object) -> list:
-    """One thing or a list of them, as a list. None is an empty list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 class _AttributesForm(TextForm):

@@ -17,13 +17,14 @@ _SEA_LEVEL_PRESSURE = 1e5
 
 
 @dataclasses.dataclass(frozen=True)
-class Upright:
+class VerticalCoordinate:
     kind: str  # "own" for the files' coordinate, "height" in m, or "pressure" in its logarithm
     surface: float
     reference: Field  # whose column gives the ground, for the variables that have no levels
 
     @classmethod
-    def of(cls, fields: Sequence[Field], radius: float) -> "Upright":
+    def of(cls, fields: Sequence[Field], radius: float | None = None) -> "VerticalCoordinate":
+        """A radius that makes no sense in metres, or in ln p, is taken in the files' own levels."""
         layered = [field for field in fields if field.vertical and field.vertical.is_vertical]
         verticals = [field.vertical for field in layered if field.vertical]
         if not layered:
@@ -40,16 +41,18 @@ class Upright:
                     own.by(*measures) or own.measure in measures or own.measure == "depth"
                     for own in verticals
                 ):
-                    if radius > 1 if kind == "height" else radius < 10:
+                    if radius is None or (radius > 1 if kind == "height" else radius < 10):
                         return cls(
                             kind, 0.0 if kind == "height" else np.log(_SEA_LEVEL_PRESSURE), first
                         )
                     break
-            warnings.warn(
-                f"The vertical radius {radius:g} is taken in the files' own levels. Where every "
-                "variable has heights it can be in metres, or for pressures in their logarithm.",
-                stacklevel=1,
-            )
+            if radius is not None:
+                warnings.warn(
+                    f"The vertical radius {radius:g} is taken in the files' own levels. Where "
+                    "every variable has heights it can be in metres, or for pressures in their "
+                    "logarithm.",
+                    stacklevel=1,
+                )
         elif len({(own.measure, own.factor) for own in verticals if len(own.axis.values) > 1}) > 1:
             if any(own.measure not in ("depth", "height") for own in verticals):
                 raise ValueError(
