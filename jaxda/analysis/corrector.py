@@ -8,37 +8,36 @@ import numpy as np
 from jaxtyping import Array
 
 from ..covariance.points import AbstractCorrection
+from ..filters.base import localization_of
 from ..filters.localized import radii_of
+from ..filters.streaming import needs_of
 from ..inflation.base import Chain
+from ..inflation.order import update_with_inflation
 from ..localization import search
 from ..localization.tiles import Network, Tile
-from ..state.reader import Block
+from ..state.reader import UNSEEN, Block
 from . import kernels
 from .kernels import Context, Piece
-from .tiling import Batch, flat_batches, tile_batches
+from .tiling import TileBatch, flat_batches, tile_batches
+
+# Room for this many chunks of observations near a tile is enough for all but a few tiles.
+_USUAL_CHUNKS = 32
 
 
-def cut(array: np.ndarray, batch: Batch) -> np.ndarray:
+def cut(array: np.ndarray, batch: TileBatch) -> np.ndarray:
     if isinstance(batch.values, slice):
         return array.take(batch.columns.ravel(), -1)
     return array[..., batch.values[:, None], batch.columns.ravel()]
 
 
-def paste(array: np.ndarray, batch: Batch, values: Array) -> None:
+def paste(array: np.ndarray, batch: TileBatch, values: Array) -> None:
     rows = batch.values if isinstance(batch.values, slice) else batch.values[:, None]
     array[..., rows, batch.columns.ravel()] = np.asarray(values)
 
 
-def piece_of(block: Block, batch: Batch, tile: Tile | None = None) -> Piece:
+def piece_of(block: Block, batch: TileBatch, tile: Tile | None = None) -> Piece:
     layers = block.members, block.wet, block.patterns, block.numbers, block.slots
-    return Piece._make([*(None if x is None else cut(x, batch) for x in layers), tile])
-
-
-def pointwise(
-    kernel: Callable[..., Array], block: Block, out: np.ndarray, *arrays: np.ndarray
-) -> None:
-    for batch in flat_batches(block):
-        paste(out, batch, kernel(*(cut(array, batch) for array in arrays)))
+    return Piece._make([*(None if x is None else cut(x, batch) for x in layers), None, tile])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,66 +46,55 @@ class Reach:
 
     places: np.ndarray
     centre: np.ndarray  # is taken from every place, which keeps more digits in float32
-    scale: np.ndarray
+    scale: np.ndarray  # makes the widest taper reach equally far in every direction
     reach: float
     padded: int  # the index that stands for no observation
 
     @classmethod
     def of(cls, context: Context, places: np.ndarray, padded: int) -> "Reach | None":
-        localization = getattr(context.filter, "localization", None)
+        localization = localization_of(context.filter)
         if localization is None:
             return None
-        radii = [np.asarray(localization.per_column(r), float)[0] for r in radii_of(context.filter)]  # pyright: ignore[reportArgumentType]
-        return cls(places, places.mean(0), 1 / np.max(radii, 0), localization.taper.reach, padded)
+        radii = radii_of(context.filter)  # pyright: ignore[reportArgumentType]
+        widest = np.max([np.asarray(localization.per_column(r), float)[0] for r in radii], 0)
+        return cls(places, places.mean(0), 1 / widest, localization.taper.reach, padded)
 
     @functools.cached_property
     def finder(self) -> search.Finder:
         return search.Finder(self.places * self.scale, self.reach)
 
-    def tile(self, batch: Batch, dtype: str) -> Tile | None:
+    def tile(self, batch: TileBatch, dtype: str, even_if_empty: bool) -> Tile | None:
         assert batch.nodes is not None
-        lists = [self.finder.near(nodes * self.scale)[0] for nodes in batch.nodes]
-        if not any(map(len, lists)):
+        nearby = [self.finder.near(nodes * self.scale)[0] for nodes in batch.nodes]
+        if not even_if_empty and not any(map(len, nearby)):
             return None
-        # Room for all, or for so many that few tiles need a second kernel.
-        near, chunks = search.as_chunks(
-            lists, self.padded, min(32, -(-self.padded // search.CHUNK))
-        )
+        room = min(_USUAL_CHUNKS, -(-self.padded // search.CHUNK))
+        near, chunks = search.as_chunks(nearby, self.padded, room)
         blend = None if batch.blend is None else batch.blend.astype(dtype)
         return Tile(None, (batch.nodes - self.centre).astype(dtype), blend, near, chunks)  # pyright: ignore[reportArgumentType]
 
 
 @dataclasses.dataclass(frozen=True)
-class Stage:
-    """The correction by the observations that share a radius."""
+class Turn:
+    """The correction by observations that are assimilated together."""
 
     context: Context
     correction: AbstractCorrection
     reach: Reach | None
-    testimony: tuple[Array, Network | None] | None  # for an adaptive inflation
+    # For an adaptive inflation: each observation's terms of its sums, and where they are.
+    evidence_terms: Array | None = None
+    network: Network | None = None
 
-    def pieces(self, block: Block, stride: int) -> Iterator[tuple[Batch, Piece]]:
+    def pieces(self, block: Block, stride: int) -> Iterator[tuple[TileBatch, Piece]]:
+        """Those that the correction can change."""
         if self.reach is None:
             yield from ((batch, piece_of(block, batch)) for batch in flat_batches(block))
             return
+        moves_all = needs_of(self.context.filter, len(block.members)).moves_unobserved_points
         for batch in tile_batches(block, stride, self.reach.scale):
-            tile = self.reach.tile(batch, self.context.dtype)
-            # A rotation turns the anomalies even where nothing is observed.
-            seen = (
-                block.slots is not None and (cut(block.slots, batch) < np.iinfo(np.int32).max).any()
-            )
-            if tile is None and (getattr(self.context.filter, "rotate", False) or seen):
-                assert batch.nodes is not None
-                tile = self.reach.tile(
-                    batch._replace(
-                        nodes=np.broadcast_to(self.reach.places[0], np.shape(batch.nodes))
-                    ),
-                    self.context.dtype,
-                )
-                assert tile is not None and tile.chunks is not None
-                tile = tile._replace(
-                    near=np.full_like(tile.near, self.reach.padded), chunks=0 * tile.chunks
-                )
+            # A diagonal term moves a cell that is observed, however short the radius.
+            is_seen = block.slots is not None and bool((cut(block.slots, batch) < UNSEEN).any())
+            tile = self.reach.tile(batch, self.context.dtype, moves_all or is_seen)
             if tile is not None:
                 yield batch, piece_of(block, batch, tile)
 
@@ -121,49 +109,75 @@ class Stage:
         if waiting is not None:
             paste(block.members, *waiting)
 
+    def evidence(self, block: Block, stride: int) -> np.ndarray:
+        sums = np.zeros((3, *block.wet.shape))
+        for batch, piece in self.pieces(block, stride):
+            paste(
+                sums,
+                batch,
+                kernels.evidence(self.context, self.evidence_terms, self.network, piece),
+            )
+        return sums
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockInflation:
+    """A chain's steps on a block's arrays, which it overwrites piece by piece."""
+
+    chain: Chain
+    block: Block
+
+    @property
+    def any_learns(self) -> bool:
+        return self.block.adaptive_inflation is not None
+
+    def prior(self, members: np.ndarray, factors: np.ndarray | None, /) -> np.ndarray:
+        if factors is not None:
+            self._pointwise(kernels.inflate_before, members, members, factors)
+        return members
+
+    def after(self, prior: np.ndarray, analysis: np.ndarray, /) -> np.ndarray:
+        factors = self.block.layers().get("fixed_inflation")
+        if self.chain.relaxes or factors is not None or self.chain.fixed_factor() != 1:
+            self._pointwise(kernels.inflate_after, analysis, prior, analysis, factors)
+        return analysis
+
+    def learn(self, factors: np.ndarray | None, evidence: np.ndarray, /) -> np.ndarray | None:
+        assert factors is not None
+        self._pointwise(kernels.learn, factors, factors, evidence)
+        return factors
+
+    def _pointwise(
+        self, kernel: Callable[..., Array], out: np.ndarray, *arrays: np.ndarray | None
+    ) -> None:
+        for batch in flat_batches(self.block):
+            pieces = (None if array is None else cut(array, batch) for array in arrays)
+            paste(out, batch, kernel(self.chain, *pieces))
+
+
+def inflate(chain: Chain, block: Block) -> None:
+    """Give a block's members the inflation that comes before the analysis."""
+    BlockInflation(chain, block).prior(block.members, block.adaptive_inflation)
+
 
 @dataclasses.dataclass(frozen=True)
 class Corrector:
-    stages: list[Stage]
-    chain: Chain  # without a fixed inflation
+    turns: list[Turn]
+    inflation: Chain
     stride: int
 
-    def inflate(self, block: Block) -> None:
-        if block.memory is not None:
-            pointwise(
-                functools.partial(kernels.inflate, self.chain),
-                block,
-                block.members,
-                block.members,
-                block.memory,
-            )
-
     def __call__(self, block: Block) -> None:
-        """Analyse the block's members, and bring its memory up to date, in place."""
-        self.inflate(block)
-        relaxes = any(not part.learns for part in self.chain.parts)
-        before = block.members.copy() if relaxes else None
-        for stage in self.stages:
-            stage.move(block, self.stride)
-        if before is not None:
-            pointwise(
-                functools.partial(kernels.relax, self.chain),
-                block,
-                block.members,
-                before,
-                block.members,
-            )
-        if block.memory is not None:
-            total = np.zeros((3, *block.wet.shape))
-            for stage in self.stages:
-                own = np.zeros_like(total)
-                for batch, piece in stage.pieces(block, self.stride):
-                    paste(own, batch, kernels.weigh(stage.context, stage.testimony, piece))  # pyright: ignore[reportArgumentType]
-                total += own
-            pointwise(
-                functools.partial(kernels.learn, self.chain),
-                block,
-                block.memory,
-                block.memory,
-                total,
-            )
+        """Analyse the block's members, and bring its adaptive inflation up to date, in place."""
+
+        def update(prior: np.ndarray) -> np.ndarray:
+            # Only a relaxation reads the prior again.
+            block.members = prior.copy() if self.inflation.relaxes else prior
+            for turn in self.turns:
+                turn.move(block, self.stride)
+            return block.members
+
+        def evidence() -> np.ndarray:
+            return np.sum([turn.evidence(block, self.stride) for turn in self.turns], 0)
+
+        steps = BlockInflation(self.inflation, block)
+        update_with_inflation(steps, block.members, block.adaptive_inflation, update, evidence)

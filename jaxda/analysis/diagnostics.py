@@ -1,38 +1,60 @@
 """What became of each observation, and what they say of the system's health."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..formats.table import text_column
 from ..grids.times import as_datetimes
-from .run import Analysis
+from ..observations.rows import Rows
+from ..state.opening import OpenedEnsemble
+from .plan import Plan
+from .stages import Comparison
 
 _FEWEST_TO_JUDGE = 30
 
 
-def diagnostics_table(analysis: Analysis, posterior: np.ndarray | None) -> pd.DataFrame:
-    rows, observed, table = analysis.rows, analysis.observed, analysis.rows.table
+class Moments(NamedTuple):
+    """Of the members, at each row that was compared with them."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of(cls, members: np.ndarray) -> "Moments":
+        """One member has no spread to speak of."""
+        spread = members.std(0, ddof=1) if len(members) > 1 else np.full(members.shape[1], np.nan)
+        return cls(members.mean(0), spread)
+
+
+def diagnostics_table(
+    ensemble: OpenedEnsemble,
+    rows: Rows,
+    seen: np.ndarray,
+    prior: Moments,
+    posterior: Moments | None,
+    is_merged: bool,
+) -> pd.DataFrame:
+    """The table that was given, with what became of each row. `seen` are the rows compared."""
+    table = rows.table
 
     def at_rows(values: np.ndarray) -> np.ndarray:
         column = np.full(len(table), np.nan)
-        column[observed.rows] = values
+        column[seen] = values
         return column
 
     added: dict[str, Any] = {}
     if not np.array_equal(rows.value, table["value"], equal_nan=True):
-        units = [field.units for field in analysis.state.fields.values()]
+        units = [field.units for field in ensemble.description.fields.values()]
         added = {"value": rows.value, "units": text_column(rows.field, units)}
         added |= {
             name: rows.std**power for name, power in (("std", 1), ("variance", 2)) if name in table
         }
-    added |= {"prior_mean": at_rows(analysis.mean), "prior_spread": at_rows(analysis.spread)}
+    added |= {"prior_mean": at_rows(prior.mean), "prior_spread": at_rows(prior.spread)}
     if posterior is not None:
-        spread = (
-            posterior.std(0, ddof=1) if len(posterior) > 1 else np.full(posterior.shape[1], np.nan)
-        )
-        added |= {"posterior_mean": at_rows(posterior.mean(0)), "posterior_spread": at_rows(spread)}
+        added["posterior_mean"] = at_rows(posterior.mean)
+        added["posterior_spread"] = at_rows(posterior.spread)
     evaluated = rows.reasons.open & rows.evaluated
     added |= {
         "innovation": rows.value - added["prior_mean"],
@@ -43,26 +65,33 @@ def diagnostics_table(analysis: Analysis, posterior: np.ndarray | None) -> pd.Da
         ),
         "std_used": rows.std,
     }
-    if "merged" in table and rows.seconds is not None and analysis.options.superob:
-        table = table.assign(
-            time=as_datetimes(rows.seconds)
-            if "gregorian" in analysis.calendar or analysis.calendar == "standard"
-            else ""
-        )
+    if is_merged and "merged" in table and rows.seconds is not None:
+        is_gregorian = "gregorian" in ensemble.calendar or ensemble.calendar == "standard"
+        table = table.assign(time=as_datetimes(rows.seconds) if is_gregorian else "")
     return table.rename(columns={name: f"{name}_input" for name in added}).assign(**added)
+
+
+def table_of(plan: Plan, comparison: Comparison, posterior: np.ndarray | None) -> pd.DataFrame:
+    """For one analysis, whose members at the observations are `posterior`."""
+    return diagnostics_table(
+        plan.ensemble,
+        comparison.rows,
+        comparison.observed.rows,
+        Moments(comparison.mean, comparison.spread),
+        None if posterior is None else Moments.of(posterior),
+        plan.options.superob,
+    )
 
 
 def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def statistics(analysis: Analysis, table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+def statistics(rows: Rows, table: pd.DataFrame, is_merged: bool) -> dict[str, dict[str, Any]]:
     """For each type, over the rows that were assimilated; over those evaluated, if none was."""
-    rows, found = analysis.rows, {}
+    found = {}
     weights = (
-        np.nan_to_num(table["merged"].to_numpy(float), nan=1)
-        if analysis.options.superob
-        else np.ones(len(table))
+        np.nan_to_num(table["merged"].to_numpy(float), nan=1) if is_merged else np.ones(len(table))
     )
     for kind, name in enumerate(rows.types):
         own = rows.kind == kind
@@ -132,9 +161,9 @@ def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
     return said
 
 
-def ranks(analysis: Analysis) -> dict[str, list[int]]:
+def ranks(comparison: Comparison) -> dict[str, list[int]]:
     """Of each observation among the members, each with a draw of the observation's error."""
-    rows, observed, rng = analysis.rows, analysis.observed, np.random.default_rng(0)
+    rows, observed, rng = comparison.rows, comparison.observed, np.random.default_rng(0)
     value, std, rank = (
         rows.value[observed.rows],
         rows.std[observed.rows],

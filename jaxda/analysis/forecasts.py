@@ -5,12 +5,15 @@ import dataclasses
 import numpy as np
 
 from ..files.workers import Workers
+from ..foundation.names import several
 from ..grids.catalog import Catalog
 from ..grids.times import dates_of, written
 from ..observations.rows import Reasons, Rows
-from ..settings.options import Options, several
+from ..settings.options import Options
+from ..state.fields import StateFields
 from ..state.members import Members, member_dimension, opened, require_same_grid
-from ..state.reader import State
+from ..state.opening import OpenedEnsemble
+from ..state.reader import StateReader
 from .observe import Observed, observe
 
 
@@ -53,44 +56,42 @@ def require_within(rows: Rows, dates: np.ndarray) -> None:
 
 
 def at_own_times(
-    state: State,
-    catalog: Catalog,
+    reader: StateReader,
+    ensemble: OpenedEnsemble,
     rows: Rows,
     observed: Observed,
     forecasts: dict[float, Members],
-    now: float,
     workers: Workers,
-) -> None:
-    """Replace the observed values by those interpolated between the two nearest dates."""
+) -> Observed:
+    """With the observed values interpolated between the forecasts of the two nearest dates."""
     assert rows.seconds is not None
-    dates, timed = np.array(list(forecasts)), ~observed.apart
-    values, seconds = np.zeros_like(observed.values), rows.seconds[observed.rows]
-    for place, (date, members) in enumerate(forecasts.items()):
-        shares = np.where(timed, np.interp(seconds, dates, np.arange(len(dates)) == place), 0)
+    dates, seconds = np.array(list(forecasts)), rows.seconds[observed.rows]
+    is_timed = ~observed.apart
+    values = np.where(is_timed, 0, observed.values)
+    for position, (date, members) in enumerate(forecasts.items()):
+        is_this_date = np.arange(len(dates)) == position
+        shares = np.where(is_timed, np.interp(seconds, dates, is_this_date), 0)
         wanted = np.zeros(len(rows.table), bool)
-        wanted[observed.rows[timed if date == now else shares > 0]] = True
+        wanted[observed.rows[is_timed if date == ensemble.time else shares > 0]] = True
         if not wanted.any():
             continue
-        fields = [
-            field
-            for i, field in enumerate(state.fields.values())
-            if (rows.field[wanted] == i).any()
-        ]
-        require_same_grid(catalog, fields, members)
-        then = State(members, state.fields, state.windows)
-        own = observe(
-            then, dataclasses.replace(rows, reasons=Reasons(len(wanted))), wanted, workers
-        )
-        at = np.searchsorted(observed.rows, own.rows)
-        values[:, at] += shares[at] * own.values
-        wanted[own.rows] = False
+        fields = [reader.fields.all[i] for i in np.unique(rows.field[wanted])]
+        require_same_grid(ensemble.catalog, fields, members)
+        # The members themselves may be held in memory already.
+        source = reader.members if members is ensemble.members else members
+        then = StateReader(source, StateFields(reader.fields.by_name), reader.windows)
+        unjudged = dataclasses.replace(rows, reasons=Reasons(len(wanted)))
+        at_date = observe(then, unjudged, wanted, workers)
+        at = np.searchsorted(observed.rows, at_date.rows)
+        values[:, at] += shares[at] * at_date.values
+        wanted[at_date.rows] = False
         rows.reasons.give(wanted, "missing in the forecasts")
-        if date == now:
-            _require_same_order(observed.values[:, at], own.values, members)
-        if members is not state.members:
+        if date == ensemble.time:
+            _require_same_order(observed.values[:, at], at_date.values, members)
+        if members is not ensemble.members:
             members.close()
-    observed.values[:, timed] = values[:, timed]
-    observed.apart = observed.apart | (timed & (seconds != now))
+    apart = observed.apart | (seconds != ensemble.time)
+    return dataclasses.replace(observed, values=values, apart=apart)
 
 
 def _require_same_order(members: np.ndarray, forecasts: np.ndarray, files: Members) -> None:

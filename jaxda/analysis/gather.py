@@ -5,64 +5,56 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files.workers import Workers
+from ..grids.field import Field
 from ..grids.formulas import Column
 from ..grids.levels import MEASURES, bracket
-from ..state.reader import Block, State, around, within
+from ..grids.plane import Window
+from ..state.reader import Block, StateReader
 
-_LAYERS = "members", "wet", "upright", "patterns", "numbers", "memory"
+# Columns are probed in batches of about so many values, to keep their heights small in memory.
+_PROBED_VALUES = 2**19
 
 
-def gather(state: State, cells: np.ndarray, workers: Workers) -> Block:
+class _CellTask(NamedTuple):
+    field: str
+    window: Window
+    levels: np.ndarray
+    columns: np.ndarray  # flat places in the window
+
+
+def gather(reader: StateReader, cells: np.ndarray, workers: Workers) -> Block:
     """Cells in rising order, as a block of one value in each column."""
-    tasks, positions = [], []
-    for name, field in state.fields.items():
-        first, last = np.searchsorted(cells, (state.starts[name], state.starts[name] + field.size))
-        levels, columns = np.divmod(cells[first:last] - state.starts[name], field.plane.size)
-        for window in state.windows[state.group_of(field)]:
-            if len(own := within(field.plane, window, columns)[0]):
-                tasks.append((name, levels[own], columns[own]))
-                positions.append(first + own)
-    dtype, count = np.result_type(*(group.dtype for group in state.groups)), len(cells)
-    width = max(3 if group.plane.positions else len(group.plane.dims) for group in state.groups)
-    block = Block(
-        np.zeros((state.members.count, 1, count), dtype),
-        np.zeros((1, count), bool),
-        np.zeros((count, width)),
-    )
-    for where, part in zip(positions, workers.map(_read_cells, state, tasks), strict=True):
-        block.places[where, : part.places.shape[1]] = part.places
-        for name in _LAYERS:
-            if (values := getattr(part, name)) is not None:
-                if getattr(block, name) is None:
-                    setattr(block, name, np.zeros((*values.shape[:-1], count), values.dtype))
-                getattr(block, name)[..., where] = values
-    return block
+    fields = reader.fields
+    tasks, destinations = [], []
+    for field in fields.all:
+        first, levels, columns = fields.cells_of(field, cells)
+        for window in reader.windows[fields.group_of(field)]:
+            inside, local = field.plane.find_in(window, columns)
+            if not len(inside):
+                continue
+            # Patterns are compiled for the shapes of the planned windows.
+            if reader.patterns is None:
+                window = field.plane.window_around(columns[inside])
+                local = field.plane.find_in(window, columns[inside])[1]
+            tasks.append(_CellTask(field.name, window, levels[inside], local))
+            destinations.append(first + inside)
+
+    dtype = np.result_type(*(group.dtype for group in fields.groups))
+    layers = {"members": np.zeros((reader.members.count, 1, len(cells)), dtype)}
+    places = np.zeros((len(cells), 3 if fields.on_earth else fields.horizontal_axes))
+    for where, part in zip(destinations, workers.map(_read_cells, reader, tasks), strict=True):
+        places[where, : part.places.shape[1]] = part.places
+        for name, values in part.layers().items():
+            if name not in layers:
+                layers[name] = np.zeros((*values.shape[:-1], len(cells)), values.dtype)
+            layers[name][..., where] = values
+    return Block(places=places, **layers)  # pyright: ignore[reportArgumentType]
 
 
-def _read_cells(state: State, task: tuple[str, np.ndarray, np.ndarray]) -> Block:
-    field, levels, columns = state.fields[task[0]], *task[1:]
-    window = around(field.plane, columns)
-    block, local = state.read([field], window), within(field.plane, window, columns)[1]
-    for name in _LAYERS:
-        if (values := getattr(block, name)) is not None:
-            values = (
-                np.broadcast_to(values, (*values.shape[:-2], *block.wet.shape))
-                if name == "upright"
-                else values
-            )
-            if name != "wet":
-                setattr(block, name, values[..., levels, local][..., None, :])
-    return Block(
-        **vars(block)
-        | {"wet": block.wet[levels, local][None], "places": block.places[local], "origin": None}
-    )
-
-
-def columns_of(block: Block, chosen: np.ndarray) -> Block:
-    parts = {
-        name: None if (x := getattr(block, name)) is None else x[..., chosen] for name in _LAYERS
-    }
-    return Block(places=block.places[chosen], **parts)  # pyright: ignore[reportArgumentType]
+def _read_cells(reader: StateReader, task: _CellTask) -> Block:
+    block = reader.read([reader.fields.by_name[task.field]], task.window)
+    block.remembered = None
+    return block.cells(task.levels, task.columns)
 
 
 class Probes(NamedTuple):
@@ -74,78 +66,72 @@ class Probes(NamedTuple):
     value: np.ndarray
 
 
-class Found(NamedTuple):
-    lower: np.ndarray  # in the members' mean column
-    share: np.ndarray
+class Probed(NamedTuple):
+    lower: np.ndarray  # the level before the value, in the members' mean column
+    share: np.ndarray  # of the next level
     side: np.ndarray
     # Each member's value in its own column, less that by the mean column's weights.
     excess: np.ndarray
 
-
-def probe(state: State, name: str, probes: Probes, workers: Workers) -> Found:
-    field, count = state.fields[name], len(probes.column)
-    windows = state.windows[state.group_of(field)]
-    places = [
-        own for window in windows if len(own := within(field.plane, window, probes.column)[0])
-    ]
-    tasks = [(name, Probes(*(x[own] for x in probes))) for own in places]
-    found = Found(
-        np.zeros(count, int),
-        np.zeros(count),
-        np.zeros(count, int),
-        np.zeros((count, state.members.count), field.dtype),
-    )
-    for own, part in zip(places, workers.map(_probe_window, state, tasks), strict=True):
-        for whole, values in zip(found, part, strict=True):
-            whole[own] = values
-    return found
+    @classmethod
+    def blank(cls, count: int, members: int, dtype: np.dtype) -> "Probed":
+        integers = np.zeros(count, int)
+        return cls(integers, np.zeros(count), integers.copy(), np.zeros((count, members), dtype))
 
 
-def _probe_window(state: State, task: tuple[str, Probes]) -> Found:
-    field, probes = state.fields[task[0]], task[1]
+def probe(reader: StateReader, field: Field, probes: Probes, workers: Workers) -> Probed:
+    windows = reader.windows[reader.fields.group_of(field)]
+    by_window = [field.plane.find_in(window, probes.column)[0] for window in windows]
+    by_window = [inside for inside in by_window if len(inside)]
+    tasks = [(field.name, Probes(*(x[inside] for x in probes))) for inside in by_window]
+    probed = Probed.blank(len(probes.column), reader.members.count, field.dtype)
+    parts = workers.map(_probe_window, reader.members_only(), tasks)
+    for inside, part in zip(by_window, parts, strict=True):
+        for whole, values in zip(probed, part, strict=True):
+            whole[inside] = values
+    return probed
+
+
+def _probe_window(reader: StateReader, task: tuple[str, Probes]) -> Probed:
+    field, probes = reader.fields.by_name[task[0]], task[1]
     assert field.vertical is not None
-    window, count = around(field.plane, probes.column), len(probes.column)
-    values, local = state.values(field, window), within(field.plane, window, probes.column)[1]
-    wet = field.wet(values, state.members.read, window)
-    found = Found(
-        np.zeros(count, int), np.zeros(count), np.zeros(count, int), np.zeros((count, len(values)))
-    )
+    window = field.plane.window_around(probes.column)
+    local = field.plane.find_in(window, probes.column)[1]
+    values = reader.values(field, window)
+    values = np.where(field.wet(values, reader.members.read, window), values, np.nan)
+    probed = Probed.blank(len(local), len(values), np.dtype(float))
     for measure in np.unique(probes.measure):
-        varying = field.vertical.by(
-            *(["pressure"] if MEASURES[measure] == "pressure" else MEASURES[:2])
-        )
+        is_pressure = MEASURES[measure] == "pressure"
+        varying = field.vertical.by(*(["pressure"] if is_pressure else ["depth", "height"]))
         assert varying is not None
-        terms, rows = (
-            varying.terms_at(state.members.read, window),
-            np.flatnonzero(probes.measure == measure),
-        )
-        for part in np.array_split(rows, 1 + len(rows) * values[..., 0].size // 2**19):
-            column, at = (
-                varying.column({key: x[..., local[part]] for key, x in terms.items()}),
-                local[part],
+        terms = varying.terms_at(reader.members.read, window)
+        rows = np.flatnonzero(probes.measure == measure)
+        for batch in np.array_split(rows, 1 + len(rows) * values[..., 0].size // _PROBED_VALUES):
+            columns = varying.column({name: x[..., local[batch]] for name, x in terms.items()})
+            mean_column = Column._make(
+                None if x is None else x.mean(0, float, keepdims=True) for x in columns
             )
-            mean = Column._make(
-                None if x is None else x.mean(0, float, keepdims=True) for x in column
-            )
-            own, usual = (bracket(x, measure, probes.value[part]) for x in (column, mean))
+            in_own = bracket(columns, measure, probes.value[batch])
+            in_mean = bracket(mean_column, measure, probes.value[batch])
+            where = probes.first_level[batch], local[batch], field.depth
+            excess = _between(values, *where, *in_own[:2]) - _between(values, *where, *in_mean[:2])
+            probed.lower[batch], probed.share[batch], probed.side[batch] = (x[0] for x in in_mean)
+            probed.excess[batch] = np.nan_to_num(excess).T
+    return probed
 
-            def between(
-                lower: np.ndarray, share: np.ndarray, at: np.ndarray = at, part: np.ndarray = part
-            ) -> np.ndarray:
-                levels = [
-                    probes.first_level[part] + np.minimum(lower + i, field.depth - 1)
-                    for i in (0, 1)
-                ]
-                one, other = (
-                    np.where(wet[k, at], values[np.arange(len(values))[:, None], k, at], np.nan)
-                    for k in levels
-                )
-                one, other = (
-                    np.where(np.isnan(one), other, one),
-                    np.where(np.isnan(other), one, other),
-                )
-                return one + share * (other.astype(float) - one)
 
-            found.lower[part], found.share[part], found.side[part] = (x[0] for x in usual)
-            found.excess[part] = np.nan_to_num(between(*own[:2]) - between(*usual[:2])).T
-    return found
+def _between(
+    values: np.ndarray,
+    first_level: np.ndarray,
+    column: np.ndarray,
+    depth: int,
+    lower: np.ndarray,
+    share: np.ndarray,
+) -> np.ndarray:
+    """Each member's value between two levels; that of the one, where the other is dry."""
+    members = np.arange(len(values))[:, None]
+    below = values[members, first_level + np.minimum(lower, depth - 1), column]
+    above = values[members, first_level + np.minimum(lower + 1, depth - 1), column]
+    below = np.where(np.isnan(below), above, below)
+    above = np.where(np.isnan(above), below, above)
+    return below + share * (above.astype(float) - below)

@@ -1,212 +1,276 @@
-"""The filter for an ensemble of files, from a name or settings."""
+"""Which filter an analysis of named fields uses, from a name, settings or a filter object."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from ..covariance.estimators import FixedShrinkage
-from ..covariance.targets import DiagonalTarget, GivenPatterns, correlated_part
-from ..filters.base import AbstractFilter, fewest_members
-from ..filters.streaming import AbstractStreamingFilter, target_of
+from ..covariance.targets import streams
+from ..covariance.windows import without_state_arrays
+from ..filters.base import AbstractFilter, fewest_members, localization_of
+from ..filters.learned import LearnedEnKF
+from ..filters.localized import AbstractLocalizedFilter, radii_of
+from ..filters.streaming import AbstractStreamingFilter, keeps_streaming_steps, target_of
 from ..foundation.arrays import as_float, require_range
 from ..grids.field import Field
-from ..localization.geometry import AbstractGeometry, Line, Points, Sphere
+from ..inflation.adaptive import AdaptiveInflation
+from ..inflation.base import Chain, FixedInflation
+from ..inflation.relaxation import AbstractRelaxation
+from ..localization.geometry import AbstractGeometry, Points, Sphere
 from ..settings.filter_names import FILTERS
-from ..settings.filter_settings import FilterSettings, Radius, takes
+from ..settings.filter_settings import FilterSettings, covariance_parts, needs_snapshots, takes
 from ..settings.options import Options
-from ..settings.target_names import OF_SNAPSHOTS, build_target, needs_snapshots, weighted_parts
+from ..settings.target_names import OF_SNAPSHOTS, InWindows
+from ..state.fields import StateFields
+from ..state.space import StateSpace
 
 # The estimators weigh the sampling error of the whole covariance, most of which the taper removes.
 _LOCALIZED_SHRINKAGE = 0.03
+# In km, and relative. A geometry that was built in float32 is this close to the files' positions.
+_SAME_POSITION = {"atol": 1e-2, "rtol": 1e-6}
 
 
-def default_filter(radius: float | None) -> str:
-    return "enkf-fs" if radius is None else "enkf-ls"
-
-
-@dataclasses.dataclass(frozen=True)
-class Method:
-    settings: FilterSettings | None  # None for a filter that only the user can build
-    ready: AbstractFilter | None = None
-    radius: float | None = None
-    vertical_radius: float | None = None
-    variables: int = 1
-
-    @classmethod
-    def of(cls, options: Options) -> "Method":
-        given, radius, vertical = options.filter, options.radius, options.vertical_radius
-        if isinstance(given, AbstractFilter):
-            if (
-                any(x is not None for x in (radius, vertical, options.snapshots))
-                or options.adaptive_inflation is not False
-            ):
-                raise ValueError(
-                    "A ready filter holds its own radius, target and inflation; pass its name "
-                    "instead."
-                )
-            return cls(None, given)
-        settings = (
-            given
-            if isinstance(given, FilterSettings)
-            else FilterSettings(given or default_filter(radius))
-        )
-        if (
-            not issubclass(FILTERS[settings.name], AbstractStreamingFilter)
-            or settings.name == "learned"
-        ):
-            raise ValueError(
-                f"{settings.name} needs the model or the whole state, so it cannot analyse files."
-            )
-        if settings.keep:
-            raise ValueError(
-                "A dataset keeps its members, so the filter cannot `keep` synthetic ones."
-            )
-        if takes(settings.name, "target") or options.snapshots is not None:
-            settings = _with_target(settings, options.snapshots is not None)
-        if (settings.name, settings.target, settings.shrinkage, settings.estimator) == (
-            "enkf-ls",
-            "diagonal",
+def chosen_filter(options: Options, *, has_model: bool = False) -> FilterSettings | AbstractFilter:
+    """The filter object that was given, or else settings that hold everything that was asked."""
+    if isinstance(options.filter, AbstractFilter):
+        if (options.radius, options.vertical_radius) != (
             None,
             None,
-        ):
-            settings = dataclasses.replace(settings, shrinkage=_LOCALIZED_SHRINKAGE)
-        if options.adaptive_inflation is not False:
-            settings = dataclasses.replace(settings, adaptive_inflation=True)
-        stored = np.atleast_1d(settings.radius if settings.radius is not None else []).tolist()
-        radius = radius if radius is not None or not stored else stored[0]
-        vertical = vertical if vertical is not None or len(stored) < 2 else stored[-1]
-        if radius is None:
-            if vertical is not None:
-                raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
-            if "correlation" in (settings.target or ""):
-                raise ValueError("A correlation target needs a --radius.")
-            if options.stride > 1 or options.type_radius:
-                raise ValueError("--stride and --type-radius need a --radius.")
-        return cls(dataclasses.replace(settings, radius=radius), None, radius, vertical)
-
-    @property
-    def fewest_members(self) -> int:
-        if self.settings is None:
-            return 2 if self.ready is None else fewest_members(self.ready)
-        parts = weighted_parts(self.settings.target).keys()
-        return (
-            1 if takes(self.settings.name, "scale") and parts <= {*OF_SNAPSHOTS, "identity"} else 2
-        )
-
-    def streams(self, options: Options) -> bool:
-        """Patches and a ready filter's own arrays are laid out over the whole state."""
-        return self.settings is not None and (self.settings.patch or 1) == 1 and not options.devices
-
-    def geometry(
-        self, fields: Sequence[Field], coordinates: np.ndarray | None = None
-    ) -> AbstractGeometry | None:
-        """In km on the Earth or on axes of length. With no coordinates, it holds one point."""
-        if self.radius is None:
-            return None
-        on_earth, axes = any(field.plane.positions for field in fields), len(fields[0].plane.axes)
-        for field in fields:
-            plane = field.plane
-            if not plane.positions and (
-                on_earth or not 0 < len(plane.axes) == axes or not all(a.named for a in plane.axes)
-            ):
-                raise ValueError(
-                    f"A radius needs coordinates, but the variable {field.name} has none; give "
-                    "them by --grid."
-                )
-        if coordinates is None:
-            coordinates = np.zeros(
-                (1, (2 if on_earth else axes) + (self.vertical_radius is not None))
-            )
-        return Sphere(*coordinates.T) if on_earth else Points(coordinates)
-
-    def over(self, fields: Sequence[Field]) -> "Method":
-        is_correlated = self.settings and "correlation" in weighted_parts(self.settings.target)
-        if is_correlated and self.vertical_radius is None and any(f.levels > 1 for f in fields):
+        ) or options.snapshots is not None:
             raise ValueError(
-                'The target "correlation" would tie all levels; give --vertical-radius.'
+                "A ready filter holds its own radius, target and inflation; pass its name instead."
             )
-        return dataclasses.replace(self, variables=len(fields))
-
-    def build(
-        self,
-        geometry: AbstractGeometry | None,
-        radius: float | None = None,
-        patterns: np.ndarray | None = None,
-    ) -> AbstractFilter:
-        """With a stand-in for patterns that are not given, since those are read with the state."""
-        assert self.settings is not None
-        settings, vertical = self.settings, self.vertical_radius
-
-        def on_all_axes(own: Radius | None) -> Radius | None:
-            if geometry is None or vertical is None or own is None or isinstance(own, tuple):
-                return own
-            return (own,) * max(geometry.axes) + (vertical,)
-
-        settings = dataclasses.replace(
-            settings,
-            radius=self.radius and on_all_axes(radius or self.radius),
-            correlation_radius=on_all_axes(settings.correlation_radius),
-        )
-        if not takes(settings.name, "target") or settings.target in ("identity", "diagonal"):
-            return settings.build(geometry)
-        own = build_target(settings.given(), Line(1), np.eye(2, 1))
-        correlated = correlated_part(own)
-        target = GivenPatterns(
-            as_float(np.ones((1, 1)) if patterns is None else patterns),
-            self.variables,
-            correlated and correlated.radius,
-        )
-        plain = settings.changed(target="snapshots").build(geometry, np.eye(2, 1))
-        return eqx.tree_at(target_of, plain, target)
-
-    def factors(
-        self, names: Sequence[str], inflation: float | Mapping[str, float] | None
-    ) -> dict[str, float]:
-        """The fixed inflation of each variable."""
-        usual = (self.settings and self.settings.inflation) or 1.0
-        given = (
-            inflation
-            if isinstance(inflation, Mapping)
-            else dict.fromkeys(names, usual if inflation is None else inflation)
-        )
-        require_range("inflation", as_float(list(given.values())), 0)
-        return dict.fromkeys(names, usual) | {name: float(factor) for name, factor in given.items()}
+        if options.adaptive_inflation is not False and not adapts(options.filter):
+            raise ValueError(
+                "A ready filter holds its own inflation; give it AdaptiveInflation(), or pass its "
+                "name instead."
+            )
+        return options.filter
+    assert isinstance(options.filter, FilterSettings)
+    settings = options.filter
+    if not has_model:
+        _require_use_without_model(settings)
+    remembers = has_model or options.earlier is not False
+    settings = _with_target(settings, options.snapshots is not None, remembers)
+    if options.adaptive_inflation is not False:
+        settings = dataclasses.replace(settings, adaptive_inflation=True)
+    return _with_radii(settings, options)
 
 
-def _with_target(settings: FilterSettings, has_snapshots: bool) -> FilterSettings:
-    """Of "online", files have only the part that needs no memory."""
-    of_snapshots = "snapshots" if takes(settings.name, "estimator") else "climatology"
-    target = settings.target or ("diagonal" if of_snapshots == "snapshots" else of_snapshots)
-    if has_snapshots and target in ("identity", "diagonal"):
-        target = of_snapshots
-    if "recent" in target or ("online" in target and settings.mixture):
-        raise ValueError('The target "recent" needs a run\'s memory, so it cannot analyse files.')
-    target = target.replace("online", "shifted")
-    if needs_snapshots(target) and not has_snapshots:
+def _require_use_without_model(settings: FilterSettings) -> None:
+    kind = FILTERS[settings.name]
+    if not issubclass(kind, AbstractStreamingFilter) or kind is LearnedEnKF:
         raise ValueError(
-            f'The target "{target}" needs snapshots, and there are none here; give --snapshots.'
+            f"{settings.name} needs the model or the whole state, so it cannot analyse files."
         )
-    if has_snapshots and not needs_snapshots(target):
+    if settings.keep:
+        raise ValueError("A dataset keeps its members, so the filter cannot `keep` synthetic ones.")
+
+
+def _with_target(settings: FilterSettings, has_snapshots: bool, remembers: bool) -> FilterSettings:
+    """Fill in the default target. With nothing remembered, "online" is its part that needs none."""
+    if takes(settings.name, "target") or (has_snapshots and settings.terms is None):
+        is_static = not takes(settings.name, "estimator")
+        target = settings.target or ("climatology" if is_static else "diagonal")
+        if has_snapshots and target in ("identity", "diagonal"):
+            target = "climatology" if is_static else "snapshots"
+        if not remembers and settings.mixture is None:
+            target = target.replace("online", "shifted")
+        settings = dataclasses.replace(settings, target=target)
+    parts = covariance_parts(settings)
+    named = settings.target or "+".join(sorted(parts))
+    if "recent" in parts and not remembers:
         raise ValueError(
-            f"The target has no use for --snapshots; give --target snapshots+{target}."
+            'The target "recent" needs the anomalies of earlier analyses. On files, give '
+            "--earlier to start remembering them, and then --earlier FOLDER."
         )
-    if "+" in target and {"identity", "diagonal"} & weighted_parts(target).keys():
-        raise ValueError("A sum takes targets of patterns, and not diagonal ones.")
-    if "correlation" in target and settings.name not in ("enkf-ls", "enoi"):
+    if needs_snapshots(settings) and not has_snapshots:
+        raise ValueError(
+            f'The target "{named}" needs snapshots, and there are none here; give --snapshots.'
+        )
+    if has_snapshots and not needs_snapshots(settings):
+        cure = f"--target snapshots+{named}" if settings.target else "--term snapshots:AMPLITUDE"
+        raise ValueError(f"The target has no use for --snapshots; give {cure}.")
+    has_no_shrinkage = settings.shrinkage is None and settings.estimator is None
+    if settings.name == "enkf-ls" and settings.target == "diagonal" and has_no_shrinkage:
+        settings = dataclasses.replace(settings, shrinkage=_LOCALIZED_SHRINKAGE)
+    return settings
+
+
+def _with_radii(settings: FilterSettings, options: Options) -> FilterSettings:
+    """A stored radius for each axis is horizontal first, and vertical last."""
+    stored = np.atleast_1d(() if settings.radius is None else settings.radius).tolist()
+    radii = [options.radius, *stored[:1]]
+    vertical_radii = [options.vertical_radius, settings.vertical_radius, *stored[1:][-1:]]
+    radius = next((x for x in radii if x is not None), None)
+    vertical_radius = next((x for x in vertical_radii if x is not None), None)
+    if radius is None:
+        if vertical_radius is not None:
+            raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
+        if "correlation" in covariance_parts(settings):
+            raise ValueError("A correlation target needs a --radius.")
+        if options.stride > 1 or options.type_radius:
+            raise ValueError("--stride and --type-radius need a --radius.")
+    elif "correlation" in covariance_parts(settings) and not takes(settings.name, "radius"):
         raise ValueError("A correlation target needs a radius, and the filter enkf-ls or enoi.")
-    return dataclasses.replace(settings, target=target)
+    return dataclasses.replace(settings, radius=radius, vertical_radius=vertical_radius)
 
 
-def needs_sums(filter: AbstractFilter) -> bool:
-    """The ensemble's own variances match its trace, so with a fixed γ they need no pass."""
-    estimator = getattr(filter, "estimator", None)
-    is_known = isinstance(estimator, FixedShrinkage) and isinstance(
-        target_of(filter), DiagonalTarget
+def fewest_members_of(filter: FilterSettings | AbstractFilter) -> int:
+    if isinstance(filter, AbstractFilter):
+        return fewest_members(filter)
+    is_static = covariance_parts(filter) <= {*OF_SNAPSHOTS, "identity"}
+    return 1 if takes(filter.name, "scale") and is_static else 2
+
+
+def vertical_radius_of(settings: FilterSettings) -> float | None:
+    """The localization's, or else that of any term."""
+    radii = [settings.vertical_radius, *(term.vertical_radius for term in settings.terms or ())]
+    return next((radius for radius in radii if radius is not None), None)
+
+
+def require_fit_to_fields(settings: FilterSettings, fields: Sequence[Field]) -> None:
+    """A correlation with no vertical taper would move every level of a column alike."""
+    if settings.vertical_radius is not None or all(field.levels == 1 for field in fields):
+        return
+    if settings.terms is None:
+        ties_levels = "correlation" in covariance_parts(settings)
+    else:
+        correlations = [term for term in settings.terms if term.name == "correlation"]
+        ties_levels = any(term.vertical_radius is None for term in correlations)
+    if ties_levels:
+        raise ValueError('The target "correlation" would tie all levels; give --vertical-radius.')
+
+
+def adapts(filter: AbstractFilter) -> bool:
+    return any(isinstance(part, AdaptiveInflation) for part in Chain(filter.inflation).parts)
+
+
+def fixed_factors(
+    filter: AbstractFilter, names: Sequence[str], asked: float | Mapping[str, float] | None
+) -> dict[str, float] | None:
+    """The fixed inflation of each variable, if it is asked for apart from the filter's own."""
+    if asked is None:
+        return None
+    factors = dict(asked) if isinstance(asked, Mapping) else dict.fromkeys(names, asked)
+    require_range("inflation", as_float(list(factors.values())), 0)
+    usual = Chain(filter.inflation).fixed_factor()
+    if np.ndim(usual):
+        return {name: float(factor) for name, factor in factors.items()}
+    return {name: float(factors.get(name, usual)) for name in names}
+
+
+def with_fixed_factors(
+    filter: AbstractFilter, factors: Mapping[str, float] | None, space: StateSpace
+) -> AbstractFilter:
+    """For a state in memory."""
+    if factors is None:
+        return filter
+    chain = Chain(filter.inflation)
+    for_each_value = np.ones(space.size) * np.asarray(chain.fixed_factor())
+    for name, factor in factors.items():
+        for_each_value[space.spans[name]] = factor
+    factor = for_each_value[0] if np.ptp(for_each_value) == 0 else for_each_value
+    return eqx.tree_at(lambda f: f.inflation, filter, chain.with_fixed_factor(as_float(factor)))
+
+
+def built_for_windows(settings: FilterSettings, fields: StateFields) -> AbstractFilter:
+    """It holds nothing of the state's size. Its geometry and snapshots come with each window."""
+    if settings.radius is not None:
+        fields.require_positions()
+    return without_state_arrays(settings.build(fields.positions(), InWindows()))[0]
+
+
+def can_stream(filter: AbstractFilter) -> bool:
+    """Whether it is built in, and has no settings that are laid out over the whole state."""
+    if not keeps_streaming_steps(filter) or isinstance(filter, LearnedEnKF):
+        return False
+    target, localization = target_of(filter), localization_of(filter)
+    schemes = Chain(filter.inflation).parts
+    built_in = FixedInflation | AbstractRelaxation | AdaptiveInflation
+    return (
+        getattr(filter, "patch", 1) == 1
+        and not getattr(filter, "keep", 0)
+        and getattr(filter, "geometry", None) is None
+        and (target is None or streams(target))
+        and (localization is None or not localization.varies)
+        and all(isinstance(scheme, built_in) for scheme in schemes)
+        and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(schemes))
     )
-    return estimator is not None and (not is_known or needs_numbers(filter))
 
 
-def needs_numbers(filter: AbstractFilter) -> bool:
-    return getattr(filter, "synthetic", 0) != 0 or type(filter) is FILTERS["enkf-rs"]
+def tapers_vertically(filter: AbstractFilter, horizontal_axes: int) -> bool:
+    """Of a filter object."""
+    localization = localization_of(filter)
+    if localization is None or len(localization.geometry.periods) <= horizontal_axes:
+        return False
+    if not isinstance(localization.geometry, StateSpace) or localization.radius.size > 1:
+        return True
+    if not isinstance(filter, AbstractLocalizedFilter):
+        return True
+    return any(np.isfinite(np.asarray(radius)[..., -1]).any() for radius in radii_of(filter))
+
+
+def require_same_space(geometry: AbstractGeometry, space: StateSpace) -> None:
+    """That a filter object which was built on a `StateSpace` is used on members of that space."""
+    if not isinstance(geometry, StateSpace):
+        return
+    # Heights may have moved with the state, so only the horizontal is compared.
+    columns = len(space.axes) - int(space.vertical_units is not None)
+    if geometry.spans != space.spans or not _close(geometry, space, columns):
+        raise ValueError(
+            "The filter's StateSpace is not that of these members: their variables, grid or "
+            "land differ. Build it from them, or give the filter by name."
+        )
+
+
+def has_same_positions(geometry: AbstractGeometry, space: StateSpace) -> bool:
+    """Whether a filter object's geometry is that of the members that it is used on."""
+    if isinstance(geometry, StateSpace):
+        require_same_space(geometry, space)
+        return True
+    is_plain = isinstance(geometry, Sphere | Points) and not any(geometry.periods)
+    return is_plain and geometry.axes == space.axes and _close(geometry, space, len(space.axes))
+
+
+def _close(one: AbstractGeometry, other: AbstractGeometry, columns: int) -> bool:
+    first, second = (np.asarray(g.embed(g.coordinates))[:, :columns] for g in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, **_SAME_POSITION)
+
+
+def object_for_windows(
+    filter: AbstractFilter, fields: StateFields
+) -> tuple[AbstractFilter, dict[str, np.ndarray]]:
+    """A filter object without its arrays of the state's size, and the patterns among those."""
+    localization = localization_of(filter)
+    if localization is not None:
+        geometry = localization.geometry
+        stand_in = fields.positions()
+        if not isinstance(geometry, StateSpace):
+            stand_in = eqx.tree_at(lambda g: g.coordinates, geometry, geometry.coordinates[:1])
+        filter = eqx.tree_at(_geometry_of, filter, stand_in)
+    return without_state_arrays(filter)
+
+
+def _geometry_of(filter: AbstractFilter) -> AbstractGeometry:
+    return filter.localization.geometry  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def horizontal_radius(filter: AbstractFilter) -> float:
+    localization = localization_of(filter)
+    if localization is None:
+        raise ValueError("--type-radius and --cross-validate need a filter with a radius.")
+    return float(localization.radius.ravel()[0])
+
+
+def with_radius(filter: AbstractStreamingFilter, radius: float) -> AbstractStreamingFilter:
+    """With another horizontal radius. Terms that have their own keep it."""
+    localization = localization_of(filter)
+    assert localization is not None
+    radii = np.full(localization.radius.shape, radius)
+    if radii.size > 1 and localization.geometry.axes[-1] > 0:
+        radii[-1] = localization.radius[-1]
+    changed = dataclasses.replace(localization, radius=radii, max_radius=None)
+    return eqx.tree_at(lambda f: f.localization, filter, changed)

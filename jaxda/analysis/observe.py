@@ -1,201 +1,277 @@
 """The members' values at the observations."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..files.workers import Workers
 from ..formats.table import member_columns
 from ..grids.axis import numbers
 from ..grids.field import Field
+from ..grids.stencils import weights_on_water
+from ..observations.interpolate import Interpolate
+from ..observations.noise import DiagonalNoise
+from ..observations.observation import Observation
 from ..observations.rows import Rows
-from ..state.reader import Block, State, embedded
-from .gather import Probes, columns_of, gather, probe
+from ..state.fields import StateFields
+from ..state.reader import UNSEEN, Block, StateReader
+from . import kernels
+from .gather import Probes, gather, probe
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Observed:
+    """The rows that could be compared with the members, and the cells that they read."""
+
     rows: np.ndarray  # of the table
     values: np.ndarray  # (members, observed)
-    indices: np.ndarray  # (observed, corners), into `cells`
-    weights: np.ndarray  # all 0 for a row that is not interpolated
-    cells: Block
-    numbers: np.ndarray  # of the cells, as `State.starts` counts
+    operator: Interpolate  # on `cells`; its weights are all 0 for a row that is not interpolated
+    cells: Block  # with one value in each column
+    cell_indices: np.ndarray  # as `StateFields.starts` counts them
     places: np.ndarray  # (observed, columns), with the vertical last if it is tapered
-    # Whose values are given, or of another time, and so are not the cells' weighted sum.
+    # Whose values are given, or of another time, and so do not follow from the cells.
     apart: np.ndarray
 
-    def sum(self, values: np.ndarray) -> np.ndarray:
-        """(..., cells) at the observations."""
-        total = np.zeros((*values.shape[:-1], len(self.rows)))
-        for index, weight in zip(self.indices.T, self.weights.T, strict=True):
-            if len(own := np.flatnonzero(weight)):
-                for row in np.ndindex(values.shape[:-1]):
-                    total[row][own] += values[row][index[own]] * weight[own]
-        return total
+    def of(self, cell_values: np.ndarray) -> np.ndarray:
+        """(..., cells) at the observations, in float64. A row at a time, which takes no memory."""
+        result = np.empty((*cell_values.shape[:-1], len(self.rows)))
+        with jax.enable_x64(True):
+            for row in np.ndindex(cell_values.shape[:-1]):
+                result[row] = kernels.observe(self.operator, cell_values[row])
+        return result
+
+    def as_points(self, chosen: np.ndarray) -> Block:
+        """Observed values as points of the state, which a correction can move like any others."""
+        cells, places = self.cells, self.places[chosen]
+        block = Block(self.values[:, None, chosen], np.ones((1, len(places)), bool), places)
+        block.slots = np.full(block.wet.shape, UNSEEN, np.int32)
+        if cells.heights is not None:
+            block.places, block.heights = places[:, :-1], places[None, :, -1]
+        if cells.patterns is not None:
+            block.patterns = self.of(cells.patterns)[..., chosen]
+        if cells.numbers is not None:
+            # Synthetic members have no noise here.
+            block.numbers = np.full(block.wet.shape, -1, np.int32)
+        if cells.adaptive_inflation is not None:
+            factors = self.of(cells.adaptive_inflation)[:, chosen]
+            block.adaptive_inflation = np.where(
+                factors > 0, factors, cells.adaptive_inflation.mean()
+            )
+        return block
+
+    def changed_by(self, change: Callable[[Block], None]) -> "Observed":
+        """As it is once `change` has acted on the members, at the cells and at the rows apart."""
+        before = self.cells.members
+        slots = np.arange(before.shape[-1], dtype=np.int32)[None]
+        cells = dataclasses.replace(self.cells, members=before.astype(float), slots=slots)
+        change(cells)
+        values = self.values + self.of((cells.members - before)[:, 0])
+        if len(apart := np.flatnonzero(self.apart)):
+            points = self.as_points(apart)
+            change(points)
+            values[:, apart] = points.members[:, 0]
+        return dataclasses.replace(self, values=values, cells=cells)
+
+    def on_flat_state(self, values: np.ndarray, std: np.ndarray) -> Observation:
+        """For a state in memory. Where levels vary, the mean column stands in for each member's."""
+        assert self.cells.numbers is not None
+        excess = (self.values - self.of(self.cells.members[:, 0])).mean(0)
+        indices = self.cells.numbers[0, np.asarray(self.operator.indices)].clip(0)
+        operator = Interpolate(indices, np.asarray(self.operator.weights))
+        return Observation(values - excess, operator, DiagonalNoise(std=np.nan_to_num(std, nan=1)))
 
 
 class Corners(NamedTuple):
-    """A row's columns, with two levels in each: (rows, columns, 2)."""
+    """The columns around some rows, with two levels in each: (rows, columns, 2)."""
 
     rows: np.ndarray
     cells: np.ndarray
-    across: np.ndarray  # (rows, columns)
-    within: np.ndarray
+    across: np.ndarray  # the columns' weights, (rows, columns)
+    within: np.ndarray  # the levels' weights
     side: np.ndarray  # (rows, columns), as `bracket` gives it
-    excess: np.ndarray | None  # (rows, columns, members)
-    beyond: str
+    excess: np.ndarray | None  # (rows, columns, members), as `probe` gives it
+    past_far_end: str  # the reason for a row that lies beyond its column's last level
 
 
-def _corners(state: State, field: Field, rows: Rows, own: np.ndarray, workers: Workers) -> Corners:
-    outer, levels, plane, reasons = field.locate(rows.table.iloc[own])
-    rows.reasons.give_each(own[~rows.given[own]], reasons[~rows.given[own]])
-    good, size = reasons == "", field.plane.size
-    flat = outer.times(plane, field.depth * size)
-    first, across, count = flat.indices[good], flat.weights[good], good.sum()
-    shape = (*across.shape, 2)
-    level = np.broadcast_to(levels.stencil.indices[good][:, None], shape).copy()
-    within = np.broadcast_to(levels.stencil.weights[good][:, None], shape) / (
-        2 if field.vertical is None else 1
-    )
-    side, excess = np.zeros(across.shape, np.int8), None
-    row, corner = np.nonzero((levels.measure[good] >= 0)[:, None] & (across > 0))
-    if len(row):
-        probes = Probes(
-            *np.divmod(first[row, corner], size), levels.measure[good][row], levels.value[good][row]
-        )
-        found = probe(state, field.name, probes, workers)
-        level[row, corner] = np.minimum(found.lower[:, None] + np.arange(2), field.depth - 1)
-        within[row, corner], side[row, corner] = (
-            np.stack([1 - found.share, found.share], 1),
-            found.side,
-        )
-        excess = np.zeros((count, across.shape[1], state.members.count), found.excess.dtype)
-        excess[row, corner] = found.excess
-    beyond = (
-        "below the floor" if field.vertical and field.vertical.by("depth") else "outside the grid"
-    )
-    cells = state.starts[field.name] + first[..., None] + level * size
-    return Corners(own[good], cells, across, within, side, excess, beyond)
-
-
-def observe(state: State, rows: Rows, wanted: np.ndarray, workers: Workers) -> Observed:
+def observe(reader: StateReader, rows: Rows, wanted: np.ndarray, workers: Workers) -> Observed:
     """For those of the `wanted` rows that are in the state. The others are given their reasons."""
-    fields = list(state.fields.values())
-    each = [
-        _corners(state, field, rows, own, workers)
-        for place, field in enumerate(fields)
-        if len(own := np.flatnonzero(wanted & (rows.field == place)))
-    ]
-    needed = np.unique(
-        np.concatenate([[0], *(c.cells[c.across[..., None] * c.within > 0] for c in each)])
-    )
-    copies, originals = _copies(state, needed)
-    numbers = np.union1d(needed, originals)
-    block = gather(state, numbers, workers)
-    block.members[:, ~block.wet] = 0
-    # A copy of a point is observed at its original, whose move it then shares.
-    target, sign = np.arange(len(numbers)), np.ones(len(numbers))
-    copies, originals = np.searchsorted(numbers, copies), np.searchsorted(numbers, originals)
-    for factor in -1, 1:
-        same = (block.members[:, 0, copies] == factor * block.members[:, 0, originals]).all(
-            0
-        ) & block.wet[0, originals]
-        target[copies[same]], sign[copies[same]] = originals[same], factor
+    corners = []
+    for position, field in enumerate(reader.fields.all):
+        if len(of_field := np.flatnonzero(wanted & (rows.field == position))):
+            corners.append(_corners(reader, field, rows, of_field, workers))
+    corners = [of_field for of_field in corners if len(of_field.rows)]
+    weighted = [c.cells[c.across[..., None] * c.within > 0] for c in corners]
+    cells = _read_cells(reader, np.unique(np.concatenate([[0], *weighted])), workers)
 
-    width = max((c.cells[0].size for c in each if len(c.rows)), default=1)
     chosen = np.flatnonzero(wanted)
-    indices, weights = np.zeros((len(chosen), width), np.int32), np.zeros((len(chosen), width))
-    values = np.zeros((state.members.count, len(chosen)))
-    for own in (c for c in each if len(c.rows)):
-        slots = np.searchsorted(numbers, own.cells).clip(0, len(numbers) - 1)
-        found, reasons = _weights(own, block.wet[0, slots])
-        rows.reasons.give_each(own.rows[~rows.given[own.rows]], reasons[~rows.given[own.rows]])
-        at, count = np.searchsorted(chosen, own.rows), own.cells[0].size
-        indices[at, :count], weights[at, :count] = (
-            target[slots].reshape(-1, count),
-            (found * sign[slots]).reshape(-1, count),
-        )
-        if own.excess is not None:
-            values[:, at] = np.einsum("rc,rcn->nr", found.sum(2), own.excess)
-    places = _places(block, indices, weights)
-    _take_given(state, rows, chosen, places, np.count_nonzero(weights, 1) == 0)
+    indices, weights, excess = _interpolation(corners, cells, rows, chosen)
+    places = _places(cells.block, indices, weights)
+    _place_given_rows(reader.fields, rows, chosen, places, ~weights.any(1))
     kept = rows.reasons.open[chosen]
-    order = np.argsort(weights[kept] == 0, 1, kind="stable")[
-        :, : max(1, (weights != 0).sum(1).max(initial=0))
-    ]
-    indices, weights = (np.take_along_axis(x[kept], order, 1) for x in (indices, weights))
-    used, indices = np.unique(np.where(weights != 0, indices, indices[:, :1]), return_inverse=True)
-    chosen, cells = chosen[kept], columns_of(block, used)
+    operator, used_cells = _compact_operator(indices[kept], weights[kept])
     observed = Observed(
-        chosen,
-        values[:, kept],
-        indices.reshape(weights.shape).astype(np.int32),
-        weights,
-        cells,
-        numbers[used],
+        chosen[kept],
+        excess[:, kept],
+        operator,
+        cells.block.cells(np.zeros_like(used_cells), used_cells),
+        cells.indices[used_cells],
         places[kept],
-        rows.given[chosen],
+        rows.given[chosen[kept]],
     )
-    observed.values += observed.sum(cells.members[:, 0])
+    values = observed.values + observed.of(observed.cells.members[:, 0])
     if observed.apart.any():
-        observed.values[:, observed.apart] = (
-            rows.table[member_columns(rows.table)].to_numpy(float)[chosen[observed.apart]].T
-        )
-    return observed
+        values[:, observed.apart] = _given_values(rows)[observed.rows[observed.apart]].T
+    return dataclasses.replace(observed, values=values)
 
 
-def _copies(state: State, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    found = [np.zeros((2, 0), int)]
-    for name, field in state.fields.items():
+def _corners(
+    reader: StateReader, field: Field, rows: Rows, of_field: np.ndarray, workers: Workers
+) -> Corners:
+    outer, levels, plane, reasons = field.locate(rows.table.iloc[of_field])
+    interpolated = ~rows.given[of_field]
+    rows.reasons.give_each(of_field[interpolated], reasons[interpolated])
+    located, plane_size = reasons == "", field.plane.size
+    columns = outer.times(plane, field.depth * plane_size)
+    column_starts, across = columns.indices[located], columns.weights[located]
+    shape = (*across.shape, 2)
+    level = np.broadcast_to(levels.stencil.indices[located][:, None], shape).copy()
+    within = np.broadcast_to(levels.stencil.weights[located][:, None], shape).copy()
+    if field.vertical is None:
+        within /= 2  # its one level stands twice
+    side, excess = np.zeros(across.shape, np.int8), None
+
+    # Where levels vary, a depth or pressure is sought in each column.
+    measure, value = levels.measure[located], levels.value[located]
+    row, corner = np.nonzero((measure >= 0)[:, None] & (across > 0))
+    if len(row):
+        first_level, column = np.divmod(column_starts[row, corner], plane_size)
+        found = probe(reader, field, Probes(first_level, column, measure[row], value[row]), workers)
+        level[row, corner] = np.minimum(found.lower[:, None] + np.arange(2), field.depth - 1)
+        within[row, corner] = np.stack([1 - found.share, found.share], 1)
+        side[row, corner] = found.side
+        excess = np.zeros((*across.shape, reader.members.count), found.excess.dtype)
+        excess[row, corner] = found.excess
+    is_sea = field.vertical is not None and field.vertical.by("depth") is not None
+    cells = reader.fields.starts[field.name] + column_starts[..., None] + level * plane_size
+    past_far_end = "below the floor" if is_sea else "outside the grid"
+    return Corners(of_field[located], cells, across, within, side, excess, past_far_end)
+
+
+class _Cells(NamedTuple):
+    indices: np.ndarray  # rising
+    block: Block
+    # A copy of a point is observed at its original, whose move it then shares.
+    original: np.ndarray
+    sign: np.ndarray
+
+
+def _read_cells(reader: StateReader, needed: np.ndarray, workers: Workers) -> _Cells:
+    copies, originals = _copies_among(reader.fields, needed)
+    indices = np.union1d(needed, originals)
+    block = gather(reader, indices, workers)
+    block.members[:, ~block.wet] = 0
+    original, sign = np.arange(len(indices)), np.ones(len(indices))
+    copies, originals = np.searchsorted(indices, copies), np.searchsorted(indices, originals)
+    members = block.members[:, 0]
+    for factor in -1, 1:
+        same = (members[:, copies] == factor * members[:, originals]).all(0)
+        same &= block.wet[0, originals]
+        original[copies[same]] = originals[same]
+        sign[copies[same]] = factor
+    return _Cells(indices, block, original, sign)
+
+
+def _copies_among(fields: StateFields, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the cells that are copies, and the cells that they are copies of."""
+    pairs = [np.zeros((2, 0), int)]
+    for field in fields.all:
         copies, originals = field.plane.copies
-        own = cells[(cells >= state.starts[name]) & (cells < state.starts[name] + field.size)]
-        columns = (own - state.starts[name]) % field.plane.size
-        own, columns = own[is_copy := np.isin(columns, copies)], columns[is_copy]
-        found.append(np.stack([own, own - columns + originals[np.searchsorted(copies, columns)]]))
-    return tuple(np.hstack(found))
+        first, _, columns = fields.cells_of(field, cells)
+        is_copy = np.isin(columns, copies)
+        copy_cells, columns = cells[first : first + len(columns)][is_copy], columns[is_copy]
+        original_columns = originals[np.searchsorted(copies, columns)]
+        pairs.append(np.stack([copy_cells, copy_cells - columns + original_columns]))
+    return tuple(np.hstack(pairs))
 
 
-def _weights(corners: Corners, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the wet cells alone; and none for a row that lies nearest to a dry one."""
-    _, _, across, within, side, _, beyond = corners
-    reached = within * (wet & (side == 0)[..., None])
-    valid = reached.max(2) >= within.max(2) - 1e-9
-    lost = (across * valid).max(1) < across.max(1) - 1e-9
-    weights = across[..., None] * reached * ~lost[:, None, None]
-    nearest = np.arange(len(across)), across.argmax(1)
-    side = np.where(wet[nearest].any(1), side[nearest], 0)
-    reasons = np.array(["on land", beyond, "outside the grid", ""], object)[
-        np.where(lost, side % 3, 3)
-    ]
-    return weights / weights.sum((1, 2), keepdims=True).clip(1e-300), reasons
+def _interpolation(
+    corners: list[Corners], cells: _Cells, rows: Rows, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the chosen rows: indices into the cells, their weights, and each member's excess."""
+    width = max((c.cells[0].size for c in corners), default=1)
+    indices = np.zeros((len(chosen), width), np.int32)
+    weights = np.zeros((len(chosen), width))
+    excess = np.zeros((len(cells.block.members), len(chosen)))
+    for of_field in corners:
+        slots = np.searchsorted(cells.indices, of_field.cells).clip(0, len(cells.indices) - 1)
+        wet_weights, reasons = _wet_weights(of_field, cells.block.wet[0, slots])
+        interpolated = ~rows.given[of_field.rows]
+        rows.reasons.give_each(of_field.rows[interpolated], reasons[interpolated])
+        at, count = np.searchsorted(chosen, of_field.rows), of_field.cells[0].size
+        indices[at, :count] = cells.original[slots].reshape(-1, count)
+        weights[at, :count] = (wet_weights * cells.sign[slots]).reshape(-1, count)
+        if of_field.excess is not None:
+            excess[:, at] = np.einsum("rc,rcn->nr", wet_weights.sum(2), of_field.excess)
+    return indices, weights, excess
 
 
-def _places(block: Block, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    table = block.places if block.upright is None else np.c_[block.places, block.upright[0]]
+def _wet_weights(corners: Corners, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the reason for each row that has none."""
+    in_column = (corners.side == 0)[..., None]
+    weights, is_lost = weights_on_water(corners.across, corners.within, wet & in_column)
+    nearest = np.arange(len(weights)), corners.across.argmax(1)
+    side = np.where(wet[nearest].any(1), corners.side[nearest], 0)
+    reasons = np.full(len(weights), "", object)
+    reasons[is_lost] = "on land"
+    reasons[is_lost & (side > 0)] = corners.past_far_end
+    reasons[is_lost & (side < 0)] = "outside the grid"
+    return weights, reasons
+
+
+def _compact_operator(indices: np.ndarray, weights: np.ndarray) -> tuple[Interpolate, np.ndarray]:
+    """Without corners that have no weight, on just the cells that are read; and those cells."""
+    width = max(1, np.count_nonzero(weights, 1).max(initial=0))
+    order = np.argsort(weights == 0, 1, kind="stable")[:, :width]
+    indices, weights = np.take_along_axis(indices, order, 1), np.take_along_axis(weights, order, 1)
+    used, indices = np.unique(np.where(weights != 0, indices, indices[:, :1]), return_inverse=True)
+    with jax.enable_x64(True):
+        operator = Interpolate(indices.reshape(weights.shape), weights)
+    return operator, used if len(used) else np.zeros(1, int)
+
+
+def _places(cells: Block, indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """An observation is where its cells are, on average."""
+    table = cells.places if cells.heights is None else np.c_[cells.places, cells.heights[0]]
     table = np.nan_to_num(table)
-    return sum(  # pyright: ignore[reportReturnType]
-        abs(weight[:, None]) * table[index]
-        for index, weight in zip(indices.T, weights.T, strict=True)
-    )
+    places = np.zeros((len(indices), table.shape[1]))
+    for corner, weight in zip(indices.T, weights.T, strict=True):
+        places += abs(weight[:, None]) * table[corner]
+    return places
 
 
-def _take_given(
-    state: State, rows: Rows, chosen: np.ndarray, places: np.ndarray, unplaced: np.ndarray
+def _given_values(rows: Rows) -> np.ndarray:
+    return rows.table[member_columns(rows.table)].to_numpy(float)
+
+
+def _place_given_rows(
+    fields: StateFields, rows: Rows, chosen: np.ndarray, places: np.ndarray, unplaced: np.ndarray
 ) -> None:
     """Rows that bring their members' values need a place only to be localized."""
-    given = rows.given[chosen]
-    if not given.any():
+    is_given = rows.given[chosen]
+    if not is_given.any():
         return
-    values = rows.table[member_columns(rows.table)].to_numpy(float)[chosen]
-    rows.reasons.give(chosen[given & ~np.isfinite(values).all(1)], "a member has no value")
-    table, plane = rows.table.iloc[chosen[given & unplaced]], state.groups[0].plane
+    is_whole = np.isfinite(_given_values(rows)[chosen]).all(1)
+    rows.reasons.give(chosen[is_given & ~is_whole], "a member has no value")
+    to_place = is_given & unplaced
+    table, plane = rows.table.iloc[chosen[to_place]], fields.groups[0].plane
     if plane.positions is not None:
         points = np.stack([numbers(table, "lat"), numbers(table, "lon")], 1)
     else:
         points = plane.scaled([axis.given(table) for axis in plane.axes], len(table))
-    points = embedded(plane, points)
-    places[given & unplaced, : points.shape[1]] = points
-    if state.upright is not None:
-        places[given & unplaced, -1] = state.upright.of_rows(table)
+    embedded = plane.embedded(points)
+    places[to_place, : embedded.shape[1]] = embedded
+    if fields.vertical is not None:
+        places[to_place, -1] = fields.vertical.of_rows(table)

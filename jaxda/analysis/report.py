@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from ..files.outputs import extras_of
 from ..formats.output import require_stamp, stamp
 from ..grids.sphere import degrees
 from ..grids.times import written
+from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
-from .apply import Applied
 from .diagnostics import ranks, statistics, verdicts
-from .run import Analysis
+from .stages import AppliedAnalysis, SolvedAnalysis
 
 FORMAT_VERSION = 1
 _MOST_DRAWN = 20_000
@@ -39,29 +39,31 @@ def plain(value: object) -> PyTree:
     )
 
 
-def settings_of(analysis: Analysis) -> dict[str, Any]:
-    usual, method = vars(Options()), analysis.method
-    given = {
-        k: v
-        for k, v in vars(analysis.options).items()
-        if k not in ("progress", "filter", "key") and plain(v) != plain(usual[k])
+def settings_of(analysis: SolvedAnalysis) -> dict[str, Any]:
+    """The filter's settings, and the options that are not at their defaults."""
+    plan, defaults = analysis.plan, vars(Options())
+    options = {
+        name: value
+        for name, value in vars(plan.options).items()
+        if name not in ("progress", "filter", "key") and plain(value) != plain(defaults[name])
     }
-    filter = (
-        {"filter": method.settings.name} | method.settings.given()
-        if method.settings
-        else {"filter": type(method.ready).__name__}
-    )
-    return plain(
-        filter
-        | given
-        | {"key": jax.random.key_data(analysis.key).tolist(), "precision": analysis.dtype}
-    )
+    filter = {"filter": type(plan.chosen).__name__}
+    if isinstance(plan.chosen, FilterSettings):
+        filter = {"filter": plan.chosen.name} | plan.chosen.given()
+    key = jax.random.key_data(plan.key).tolist()
+    return plain(filter | options | {"key": key, "precision": analysis.dtype})
 
 
 def summarise(
-    analysis: Analysis, table: pd.DataFrame, applied: Sequence[Applied]
+    analysis: SolvedAnalysis,
+    applied: AppliedAnalysis,
+    table: pd.DataFrame,
+    seconds: dict[str, float],
 ) -> dict[str, Any]:
-    types, used = statistics(analysis, table), table.loc[table["used"]]
+    """`seconds` are those of each stage, to which later stages add."""
+    plan, ensemble = analysis.plan, analysis.plan.ensemble
+    types = statistics(analysis.comparison.rows, table, plan.options.superob)
+    used = table.loc[table["used"]]
     fits = {
         name: {
             "used": len(rows),
@@ -75,12 +77,14 @@ def summarise(
         for name, rows in used.groupby("variable", observed=True)
     }
     settings = settings_of(analysis)
+    validation = analysis.cross_validation
     return {
         "status": "ok",
+        **({} if validation is None else {"cross_validation": validation}),
         "filter": settings["filter"],
-        "variables": list(analysis.state.fields),
-        "members": analysis.state.members.count,
-        "time": written(analysis.time, analysis.calendar) if np.isfinite(analysis.time) else None,
+        "variables": list(plan.fields.by_name),
+        "members": ensemble.members.count,
+        "time": written(ensemble.time, ensemble.calendar) if np.isfinite(ensemble.time) else None,
         "used": len(used),
         "left_out": {
             str(k): int(n)
@@ -90,48 +94,39 @@ def summarise(
         "observed": fits,
         "types": types,
         "verdicts": verdicts(types),
-        "clipped": {name: count for name, count in clipped(analysis, applied).items() if count},
-        "shrinkage": analysis.shrinkage,
-        "log_likelihood": analysis.log_likelihood() if analysis.options.likelihood else None,
-        "vertical_radius_units": analysis.state.upright and analysis.state.upright.units,
+        "clipped": {name: count for name, count in applied.clipped.items() if count},
+        "shrinkage": analysis.solved.shrinkage,
+        "log_likelihood": analysis.solved.log_likelihood() if plan.options.likelihood else None,
+        "vertical_radius_units": plan.fields.vertical and plan.fields.vertical.units,
         "settings": settings,
-        "seconds": analysis.workers.seconds,
+        "seconds": seconds,
     }
 
 
-def clipped(analysis: Analysis, applied: Sequence[Applied]) -> dict[str, int]:
-    return {
-        name: sum(own.tallies[name].clipped for own in applied if name in own.tallies)
-        for name in analysis.state.fields
-    }
-
-
-def write_summary(path: Path, summary: dict[str, Any], analysis: Analysis) -> None:
-    content = stamp("analysis", FORMAT_VERSION) | summary | {"ranks": ranks(analysis)}
+def write_summary(path: Path, summary: dict[str, Any], analysis: SolvedAnalysis) -> None:
+    content = stamp("analysis", FORMAT_VERSION) | summary | {"ranks": ranks(analysis.comparison)}
     path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
 
 
 def write_maps(
-    path: Path, analysis: Analysis, table: pd.DataFrame, applied: Sequence[Applied]
+    path: Path, analysis: SolvedAnalysis, applied: AppliedAnalysis, table: pd.DataFrame
 ) -> None:
     """Rows of x, y and values: for each field at its surface, and for a sample of observations."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for number, (name, field) in enumerate(analysis.state.fields.items()):
-        columns, *values = np.hstack(
-            [own.tallies[name].sample for own in applied if name in own.tallies]
-        )
+    for number, (name, field) in enumerate(analysis.plan.fields.by_name.items()):
+        columns, *values = np.hstack([tally.sample for tally in applied.tallies[name]])
         points = np.c_[field.plane.points(columns.astype(int)), np.zeros((len(columns), 2))]
         arrays[f"field_{number}"] = np.array(
             [*(points.T[1::-1] if field.plane.positions else points.T[:2]), *values], "f4"
         )
-    rows, observed = analysis.rows, analysis.observed
+    rows, observed = analysis.comparison.rows, analysis.comparison.observed
     chosen = np.flatnonzero(table["used"].to_numpy()[observed.rows])
     chosen = chosen[:: 1 + len(chosen) // _MOST_DRAWN]
     places, own = (
         np.c_[observed.places[chosen], np.zeros((len(chosen), 2))],
         table.iloc[observed.rows[chosen]],
     )
-    arrays["on_earth"] = on_earth = analysis.state.groups[0].plane.positions is not None
+    arrays["on_earth"] = on_earth = analysis.plan.fields.groups[0].plane.positions is not None
     x, y = degrees(places[:, :3])[::-1] if on_earth else places.T[:2]
     scaled = own["innovation"] / np.hypot(own["prior_spread"], own["std_used"])
     influence = (1 - (own["posterior_spread"] / own["prior_spread"]) ** 2).clip(0, 1)

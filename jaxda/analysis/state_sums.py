@@ -4,57 +4,88 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..covariance.estimators import FixedShrinkage
+from ..covariance.fit import Sums
+from ..covariance.targets import IdentityTarget
+from ..files.budget import Budget
 from ..files.workers import Workers
-from ..state.reader import State
+from ..filters.reduced_space import ReducedSpaceEnKF
+from ..filters.streaming import estimator_of, target_of
+from ..inflation.base import Chain
+from ..state.reader import Part, StateReader, wet_cells
 from . import kernels
-from .corrector import piece_of
+from .corrector import cut, inflate, piece_of
 from .kernels import Context
+from .patterns import PatternReader
 from .tiling import flat_batches
 
-
-def wet_masks(state: State, workers: Workers) -> dict[str, np.ndarray]:
-    masks = {
-        name: np.zeros((field.levels, field.plane.size), bool)
-        for name, field in state.fields.items()
-    }
-    lean = State(state.members, state.fields, state.windows, state.upright)
-    for (g, w), wet in zip(state.parts, workers.map(_wet, lean, state.parts), strict=True):
-        group = state.groups[g]
-        for field, span in zip(group.fields, group.spans, strict=True):
-            masks[field.name][:, group.plane.columns(state.windows[g][w])] = wet[span]
-    return masks
+# Bytes for each cell while the numbers are made, and for as long as they are kept.
+_NUMBERING_BYTES, _NUMBER_BYTES = 14, 4
 
 
-def _wet(state: State, part: tuple[int, int]) -> np.ndarray:
-    return state.read(state.groups[part[0]].fields, state.windows[part[0]][part[1]]).wet
+def numbered(reader: StateReader, workers: Workers, budget: Budget) -> StateReader:
+    """With each value's place in the flat state."""
+    cells = reader.fields.cell_count
+    advice = "raise --memory, or use a filter with no synthetic members"
+    budget.require(_NUMBERING_BYTES * cells, advice)
+    budget.held += _NUMBER_BYTES * cells
+    with workers.stage("survey"):
+        return reader.numbered(workers.map(wet_cells, reader.members_only(), reader.parts))
 
 
-def numbered(state: State, workers: Workers) -> tuple[dict[str, np.ndarray], int]:
-    """Each value's place in the whole state, which its random numbers go by; and their count."""
-    numbers, size = {}, 0
-    for name, wet in wet_masks(state, workers).items():
-        numbers[name], size = state.fields[name].numbered(wet, size), size + int(wet.sum())
-    return numbers, size
+def filter_sums(
+    reader: StateReader, context: Context, patterns: PatternReader | None, workers: Workers
+) -> PyTree:
+    """What the filter's estimator needs of the whole state; None if it has no estimator."""
+    filter = context.filter
+    estimator = estimator_of(filter)
+    if estimator is None:
+        return None
+    needs_pass = isinstance(filter, ReducedSpaceEnKF) or isinstance(
+        target_of(filter), IdentityTarget
+    )
+    if isinstance(estimator, FixedShrinkage) and not needs_pass:
+        return _known_sums(reader.members.count, patterns)
+    with workers.stage("survey"):
+        return _total(list(workers.map(_sums_of_part, (reader, context), reader.parts)))
 
 
-def summed(state: State, context: Context, workers: Workers) -> PyTree:
-    return _total(list(workers.map(_sums, (state, context), state.parts)))
+def _known_sums(members: int, patterns: PatternReader | None) -> Sums:
+    """A fixed γ needs only the ratio of the ensemble's trace to the target's.
+
+    That is 1 for the ensemble's own variances. Patterns were scaled to make it 1 in every field
+    where they are not 0.
+    """
+    trace = target_trace = np.ones(())
+    if patterns is not None and patterns.sums is not None:
+        sums = patterns.sums
+        has_spread = np.asarray(sums.variances) > 0
+        trace = np.sum(sums.sizes, where=has_spread)
+        target_trace = np.sum(sums.sizes, where=has_spread & (np.sum(sums.traces, 0) > 0))
+    return Sums(np.zeros((members, members)), np.ones(()), trace, target_trace)  # pyright: ignore[reportArgumentType]
 
 
 def _total(parts: list[PyTree]) -> PyTree:
     parts = [part for part in parts if part is not None]
-    return (
-        jax.tree.map(lambda *each: sum(np.asarray(x, float) for x in each), *parts)
-        if parts
-        else None
-    )
+    if not parts:
+        return None
+    return jax.tree.map(lambda *values: sum(np.asarray(x, float) for x in values), *parts)
 
 
-def _sums(shared: tuple[State, Context], part: tuple[int, int]) -> PyTree:
-    state, context = shared
-    block, each = state.read(state.groups[part[0]].fields, state.windows[part[0]][part[1]]), []
+def _sums_of_part(shared: tuple[StateReader, Context], part: Part) -> PyTree:
+    reader, context = shared
+    block = reader.read_part(part)
+    inflate(Chain(context.filter.inflation), block)
+    standardise = block.layers().get("standardise")
+    sums = []
     for batch in flat_batches(block):
-        piece, fresh = piece_of(block, batch), np.diff(batch.columns[0], prepend=-1) > 0
-        patterns = None if piece.patterns is None else piece.patterns * fresh
-        each.append(kernels.sums(context, piece._replace(wet=piece.wet & fresh, patterns=patterns)))
-    return _total(each)
+        # The last column repeats to fill a batch, and must count once.
+        is_new = np.diff(batch.columns[0], prepend=-1) > 0
+        piece = piece_of(block, batch)
+        piece = piece._replace(
+            wet=piece.wet & is_new,
+            patterns=None if piece.patterns is None else piece.patterns * is_new,
+            standardise=None if standardise is None else cut(standardise, batch),
+        )
+        sums.append(kernels.sums(context, piece))
+    return _total(sums)

@@ -7,14 +7,13 @@ import numpy as np
 
 from ..foundation.devices import batch_size
 from ..localization import search
-from ..state.reader import Block, embedded
+from ..state.reader import Block
 
-_PLACES = 256
 # A tile of a strided grid has about so many steps along each side.
 _SIDE = 16
 
 
-class Batch(NamedTuple):
+class TileBatch(NamedTuple):
     values: np.ndarray | slice  # which of the block's
     columns: np.ndarray  # (tiles, places)
     nodes: np.ndarray | None = None  # (tiles, nodes, columns of a place)
@@ -29,53 +28,53 @@ def _rounded(count: int, most: int) -> int:
     return most if count > most / 4 else max(most // 4, 1) if count > 64 else min(64, most)
 
 
-def flat_batches(block: Block) -> Iterator[Batch]:
+def flat_batches(block: Block) -> Iterator[TileBatch]:
     """For work that treats every place alike."""
     columns = np.flatnonzero(block.wet.any(0))
     width = _rounded(block.wet.shape[1], max(64, 2**13 * batch_size(2**16) // len(block.wet)))
     for start in range(0, len(columns), width):
         own = columns[start : start + width]
-        yield Batch(slice(None), np.pad(own, (0, width - len(own)), "edge")[None])
+        yield TileBatch(slice(None), np.pad(own, (0, width - len(own)), "edge")[None])
 
 
-def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[Batch]:
+def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[TileBatch]:
     """`scale` makes distances comparable in every direction."""
-    for values, upright in _layers(block):
+    for values, heights in _layers(block):
         wet = np.asarray(block.wet[values].any(0))
         places = (
             block.places
-            if upright is None
-            else np.c_[block.places, np.broadcast_to(upright, len(wet))]
+            if heights is None
+            else np.c_[block.places, np.broadcast_to(heights, len(wet))]
         )
         size = len(block.wet[values])
         if stride > 1 and block.origin is not None:
             yield from _batched(values, size, _strided(block, places, wet, stride))
         if len(columns := np.flatnonzero(wet)):
-            width = _rounded(len(wet), _PLACES)
+            width = _rounded(len(wet), search.TILE)
             tiles = columns[search.cut_into_tiles(places[columns] * scale, width)]
             yield from _batched(values, size, [(own, places[own], None) for own in tiles])
 
 
 def _layers(block: Block) -> Iterator[tuple[np.ndarray | slice, np.ndarray | None]]:
     """The values that share a place."""
-    if block.upright is None:
+    if block.heights is None:
         yield slice(None), None
         return
     layers: dict[bytes, list[int]] = {}
-    for value, row in enumerate(block.upright):
+    for value, row in enumerate(block.heights):
         layers.setdefault(row.tobytes(), []).append(value)
     for values in layers.values():
-        yield np.array(values), block.upright[values[0]]
+        yield np.array(values), block.heights[values[0]]
 
 
-def _batched(values: np.ndarray | slice, size: int, tiles: list[tuple]) -> Iterator[Batch]:
+def _batched(values: np.ndarray | slice, size: int, tiles: list[tuple]) -> Iterator[TileBatch]:
     count = min(64, batch_size(2**16)) * (
-        4 if size < 8 and tiles and len(tiles[0][0]) >= _PLACES else 1
+        4 if size < 8 and tiles and len(tiles[0][0]) >= search.TILE else 1
     )
     for start in range(0, len(tiles), count):
         own = tiles[start : start + count]
         parts = zip(*own, *own[-1:] * (count - len(own)), strict=True)
-        yield Batch._make(
+        yield TileBatch._make(
             [values, *(None if part[0] is None else np.stack(part) for part in parts)]
         )
 
@@ -109,13 +108,13 @@ def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> 
             columns = (rows[:, None] * (window[1].stop - window[1].start) + across).ravel()
             if not wet[columns].any():
                 continue
-            where = embedded(
-                plane, plane.points((row_nodes[:, None] * plane.shape[1] + nodes).ravel())
+            where = plane.embedded(
+                plane.points((row_nodes[:, None] * plane.shape[1] + nodes).ravel())
             )
             if not np.isfinite(where).all():
                 continue
             blend = np.kron(down, along)
-            if block.upright is not None:
+            if block.heights is not None:
                 # A node's height is the mean of those of the wet columns that it serves.
                 heights, shares = (
                     np.where(wet[columns], places[columns, -1], 0),

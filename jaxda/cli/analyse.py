@@ -6,10 +6,10 @@ from typing import Any
 from ..analysis.report import plain
 from ..foundation.declarations import Group
 from ..foundation.text_forms import matching_files
+from ..io.files import analyse_files, cross_validate
 from ..settings.filter_names import FILTERS
 from ..settings.filter_settings import takes
 from .display import print_json, working
-from .file_calls import analyse_files, cross_validate
 from .file_flags import (
     ANALYSIS_SETTINGS,
     NO_ANALYSIS_FLAGS,

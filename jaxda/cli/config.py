@@ -6,8 +6,8 @@ from typing import Any
 from cyclopts import App
 
 from ..foundation.declarations import as_flag
+from ..foundation.names import several
 from ..settings.config_file import read_config
-from ..state.options import several
 from .file_flags import ANALYSIS_SETTINGS
 
 _COMMANDS_ON_FILES = "analyse", "inspect", "observe"

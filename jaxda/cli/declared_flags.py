@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 import cyclopts
 
 from ..foundation.declarations import Declaration, Group
-from ..state.options import several
+from ..foundation.names import several
 
 # The parser tells panels apart by identity, so every command uses these.
 HELP_PANELS = {

@@ -6,9 +6,9 @@ from ..analysis.report import plain
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
 from ..foundation.text_forms import matching_files
+from ..io.files import inspect_files, observe_files
 from .declared_flags import DeclaredFlags
 from .display import print_json, say, working
-from .file_calls import inspect_files, observe_files
 from .file_flags import (
     NO_READING_FLAGS,
     MemberPath,

@@ -21,7 +21,7 @@ from ..foundation import memory
 from ..grids.plane import Window
 
 if TYPE_CHECKING:
-    from ..state.reader import Group
+    from ..state.fields import FieldGroup
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _SHARE = 0.75
@@ -88,6 +88,11 @@ class Budget:
             )
         return self.total - self.held - needed
 
+    def can_hold(self, needed: float, for_solve: float) -> bool:
+        """Whether so much can stay in memory beside the solve, and beside the windows' half."""
+        room = self.total - self.held
+        return needed <= room / 2 and needed + for_solve <= room
+
     def require_on_device(self, needed: float, advice: str) -> float:
         """The same for arrays of the solve, which an accelerator holds in its own memory."""
         device = jax.local_devices()[0]
@@ -99,7 +104,9 @@ class Budget:
         self.require(needed / 4, advice)
         return Budget(0.9 * limit, 0).require(needed, f"that is on the {device.platform}; {advice}")
 
-    def plan(self, groups: list["Group"], rows: int, step: int) -> tuple[list[list[Window]], int]:
+    def plan(
+        self, groups: list["FieldGroup"], rows: int, step: int
+    ) -> tuple[list[list[Window]], int]:
         """Windows for each group with sides in whole `step`s, and how many to work on at once."""
         column = [group.values * rows * group.dtype.itemsize for group in groups]
         least = max(

@@ -1,4 +1,4 @@
-"""Files that last for one analysis: unpacked copies of compressed variables, and results."""
+"""Copies of the members for one analysis: in memory if they fit, or else unpacked on disk."""
 
 import contextlib
 import dataclasses
@@ -9,9 +9,9 @@ import secrets
 import shutil
 import socket
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
@@ -20,31 +20,47 @@ from ..formats.output import write_errors
 from ..formats.source import Source, Stored
 from ..grids.header import Index
 from ..state.members import Members
-from ..state.reader import State
-from .workers import Workers
 
+if TYPE_CHECKING:
+    from .workers import Workers
+
+# Variables are copied in pieces of about this size, or up to four times it to keep a chunk whole.
 PIECE_BYTES = 2**24
+_LARGEST_PIECE = 4 * PIECE_BYTES
 
 
-@contextlib.contextmanager
-def scratch_folder(beside: Path | None) -> Iterator[Path]:
-    """On the output's file system, where there is room and where workers can reach it."""
-    parents = [Path(tempfile.gettempdir())] if beside is None else beside.absolute().parents
-    parent, prefix = next(p for p in parents if p.exists()), f".jaxda-{socket.gethostname()}-"
-    for stale in parent.glob(f"{prefix}*-*.part"):
-        process = stale.name.removeprefix(prefix).partition("-")[0]
-        if process.isdigit() and not psutil.pid_exists(int(process)):
-            shutil.rmtree(stale, ignore_errors=True)
-    with write_errors(parent):
-        folder = Path(tempfile.mkdtemp(".part", f"{prefix}{os.getpid()}-", parent))
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+class Scratch:
+    """A folder that is made only if it is used.
+
+    It lies on the output's file system, where there is room and where workers can reach it.
+    """
+
+    def __init__(self, beside: Path | None) -> None:
+        parents = [Path(tempfile.gettempdir())] if beside is None else beside.absolute().parents
+        self._parent = next(parent for parent in parents if parent.exists())
+        self._prefix = f".jaxda-{socket.gethostname()}-"
+        self._folder: Path | None = None
+        for stale in self._parent.glob(f"{self._prefix}*-*.part"):
+            process = stale.name.removeprefix(self._prefix).partition("-")[0]
+            if process.isdigit() and not psutil.pid_exists(int(process)):
+                shutil.rmtree(stale, ignore_errors=True)
+
+    @property
+    def folder(self) -> Path:
+        if self._folder is None:
+            with write_errors(self._parent):
+                prefix = f"{self._prefix}{os.getpid()}-"
+                self._folder = Path(tempfile.mkdtemp(".part", prefix, self._parent))
+        return self._folder
+
+    def close(self) -> None:
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)
 
 
 @contextlib.contextmanager
 def whole_file(path: Path) -> Iterator[Any]:
+    """A file that appears under its name only once it is complete."""
     draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
     with write_errors(path):
         with draft.open("wb") as file:
@@ -53,11 +69,16 @@ def whole_file(path: Path) -> Iterator[Any]:
 
 
 class Staged(Source):
-    """A source whose compressed variables are read from plain copies, each chunk unpacked once."""
+    """A source whose variables, at one record, are read from plain copies in memory or on disk."""
 
-    def __init__(self, source: Source, record: dict[str, int], copies: dict[str, Path]) -> None:
-        self.source, self.record, self.copies = source, record, copies
-        self.path, self.label = source.path, source.label
+    def __init__(
+        self, source: Source, record: dict[str, int], copies: Mapping[str, Path | np.ndarray]
+    ) -> None:
+        self.source = source
+        self.record = record
+        self.copies = dict(copies)
+        self.path = source.path
+        self.label = source.label
 
     def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         return self.source.stored, dict(self.source.attrs)
@@ -65,91 +86,97 @@ class Staged(Source):
     def close(self) -> None:
         self.source.close()
 
+    def free_sizes(self, name: str) -> dict[str, int]:
+        """The dimensions that a copy has."""
+        return {d: size for d, size in self.stored[name].sizes.items() if d not in self.record}
+
     def raw(self, name: str, index: Index) -> np.ndarray:
         if name not in self.copies:
             return self.source.raw(name, index)
-        sizes, _, packing, _ = self.stored[name]
-        free = {dim: size for dim, size in sizes.items() if dim not in self.record}
-        mapped = np.memmap(self.copies[name], packing.stored, "r", shape=tuple(free.values()))
-        return np.array(mapped[tuple(index.get(dim, slice(None)) for dim in free)])
+        copy, sizes = self.copies[name], self.free_sizes(name)
+        selection = tuple(index.get(dim, slice(None)) for dim in sizes)
+        if isinstance(copy, np.ndarray):
+            return np.asarray(copy[selection])
+        mapped = np.memmap(copy, self.stored[name].packing.stored, "r", shape=tuple(sizes.values()))
+        return np.array(mapped[selection])
+
+    def view(self, name: str, fixed: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
+        """Of a copy in memory, along these dimensions. Others are `fixed`, or have length 1."""
+        copy, sizes = self.copies[name], self.free_sizes(name)
+        assert isinstance(copy, np.ndarray)
+        kept = [dim for dim in sizes if dim in order]
+        view = copy[*(slice(None) if dim in order else fixed.get(dim, 0) for dim in sizes), ...]
+        return view.transpose([kept.index(dim) for dim in order])
 
 
-def _stage(_: None, task: tuple[Staged, str]) -> None:
-    staged, name = task
-    sizes, _, packing, chunks = staged.stored[name]  # pyright: ignore[reportAssignmentType]
-    free = {dim: size for dim, size in sizes.items() if dim not in staged.record}
-    # Runs of whole chunks along the first dimensions, with all of the others, follow one another.
-    dims, steps = list(free), []
-    for place, dim in enumerate(dims):
-        rest = packing.stored.itemsize * math.prod(free[later] for later in dims[place + 1 :])
-        chunk = chunks[dim] if chunks else 1
-        if rest * chunk <= 4 * PIECE_BYTES or rest <= PIECE_BYTES:
-            steps.append(
-                max(PIECE_BYTES // rest // chunk * chunk, min(chunk, 4 * PIECE_BYTES // rest))
-            )
-            break
-        steps.append(1)
-    with whole_file(staged.copies[name]) as file:
-        for starts in itertools.product(
-            *(range(0, free[d], s) for d, s in zip(dims, steps, strict=False))
-        ):
-            index = {d: slice(i, i + s) for d, i, s in zip(dims, starts, steps, strict=False)}
-            piece = staged.source.raw(name, {**staged.record, **index})
-            file.write(np.ascontiguousarray(piece, packing.stored).data)
+def held(members: Members, names: Collection[str], workers: "Workers") -> Members:
+    """The members with these variables read once, into memory."""
+    tasks = list(zip(members.sources, members.records, strict=True))
+    with workers.stage("read"):
+        return dataclasses.replace(members, sources=list(workers.map(_hold, names, tasks)))
 
 
-def staged(members: Members, names: Collection[str], workers: Workers, label: str) -> Members:
+def _hold(names: Collection[str], task: tuple[Source, dict[str, int]]) -> Staged:
+    source, record = task
+    copies = {
+        name: np.require(source.raw(name, record), source.stored[name].packing.stored, "W")
+        for name in names
+    }
+    return Staged(source, record, copies)
+
+
+def is_held(members: Members) -> bool:
+    source = members.sources[0]
+    return isinstance(source, Staged) and any(
+        isinstance(copy, np.ndarray) for copy in source.copies.values()
+    )
+
+
+def staged(members: Members, names: Collection[str], workers: "Workers", label: str) -> Members:
+    """The members with each compressed chunk of these variables unpacked once, onto the disk."""
     if workers.scratch is None:
         return members
-    sources = [
-        Staged(
-            source,
-            record,
-            {
-                name: workers.scratch / f"{label}-{i}-{k}"
-                for k, name in enumerate(names)
-                if source.stored[name].chunks
-            },
-        )
-        for i, (source, record) in enumerate(zip(members.sources, members.records, strict=True))
-    ]
+    sources = []
+    for number, (source, record) in enumerate(zip(members.sources, members.records, strict=True)):
+        copies = {
+            name: workers.scratch.folder / f"{label}-{number}-{position}"
+            for position, name in enumerate(names)
+            if source.stored[name].chunks
+        }
+        sources.append(Staged(source, record, copies))
     if not (tasks := [(source, name) for source in sources for name in source.copies]):
         return members
     with workers.stage("unpack"):
-        list(workers.map(_stage, None, tasks))
+        list(workers.map(_unpack, None, tasks))
     return dataclasses.replace(members, sources=sources)
 
 
-def unstaged(members: Members) -> Members:
-    sources = [own.source if isinstance(own, Staged) else own for own in members.sources]
-    return dataclasses.replace(members, sources=sources)
+def _unpack(_: None, task: tuple[Staged, str]) -> None:
+    source, name = task
+    path, sizes = source.copies[name], source.free_sizes(name)
+    assert isinstance(path, Path)
+    steps = _piece_steps(source.stored[name], sizes)
+    with whole_file(path) as file:
+        for starts in itertools.product(*(range(0, sizes[dim], steps[dim]) for dim in steps)):
+            index = {d: slice(i, i + steps[d]) for d, i in zip(steps, starts, strict=True)}
+            piece = source.source.raw(name, {**source.record, **index})
+            file.write(np.ascontiguousarray(piece, source.stored[name].packing.stored).data)
 
 
-class Results:
-    """Each window's analysis as (rows, values, columns), with NaN where nothing was analysed."""
+def _piece_steps(stored: Stored, sizes: dict[str, int]) -> dict[str, int]:
+    """Steps along the first dimensions, so that pieces of whole chunks follow one another."""
+    steps, dims = {}, list(sizes)
+    for position, dim in enumerate(dims):
+        row_bytes = stored.packing.stored.itemsize * math.prod(
+            sizes[d] for d in dims[position + 1 :]
+        )
+        chunk = stored.chunks[dim] if stored.chunks else 1
+        if row_bytes * chunk <= _LARGEST_PIECE or row_bytes <= PIECE_BYTES:
+            whole_chunks = PIECE_BYTES // row_bytes // chunk * chunk
+            return steps | {dim: max(whole_chunks, min(chunk, _LARGEST_PIECE // row_bytes))}
+        steps[dim] = 1
+    return steps
 
-    def __init__(self, folder: Path | None) -> None:
-        self._folder, self._kept = folder, {}
 
-    def put(self, part: tuple[int, int], values: np.ndarray) -> None:
-        if self._folder is None:
-            self._kept[part] = values
-            return
-        with whole_file(self._folder / f"{part[0]}-{part[1]}") as file:
-            file.write(np.ascontiguousarray(values).data)
-
-    def get(self, state: State, group: int, row: int, span: slice) -> np.ndarray:
-        """(span, *plane), of one member."""
-        own, count = state.groups[group], span.stop - span.start
-        result = np.empty((count, *own.plane.shape), own.dtype)
-        for number, window in enumerate(state.windows[group]):
-            part = result[:, *window]
-            if self._folder is None:
-                values = self._kept[group, number][row, span]
-            else:
-                offset = (row * own.values + span.start) * part[0].nbytes
-                values = np.fromfile(
-                    self._folder / f"{group}-{number}", own.dtype, part.size, offset=offset
-                )
-            part[...] = values.reshape(part.shape)
-        return result
+def original(source: Source) -> Source:
+    return source.source if isinstance(source, Staged) else source

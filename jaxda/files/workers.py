@@ -16,6 +16,7 @@ import jax
 from ..formats.output import WriteError, write_errors
 from ..settings.options import Options
 from .budget import cores, release
+from .scratch import Scratch
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -28,7 +29,7 @@ class Workers:
     def __init__(self, progress: Callable[[str, float], None] | None = None) -> None:
         self.threads, self.seconds = 1, {}
         self.client: Any = None
-        self.scratch: Path | None = None
+        self.scratch: Scratch | None = None
         self._progress, self._stage, self._count = progress, "", itertools.count()
 
     @contextlib.contextmanager
@@ -68,7 +69,7 @@ class Workers:
 
         assert self.scratch is not None
         # In a file, what the tasks share outlives any worker.
-        path = self.scratch / f"stage{next(self._count)}"
+        path = self.scratch.folder / f"stage{next(self._count)}"
         with write_errors(path), path.open("wb") as file:
             cloudpickle.dump(shared, file)
         cache = getattr(jax.config, "jax_compilation_cache_dir", None)

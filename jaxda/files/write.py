@@ -3,53 +3,50 @@
 import dataclasses
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
 
-from ..analysis.apply import Applied, with_equal_copies
 from ..formats.datasets import convert, is_zarr
 from ..formats.drafts import Draft, drafted, unpacked_fill
 from ..formats.netcdf import LOCK
-from ..formats.output import stamp, write_errors
-from ..formats.packing import RANGES
+from ..formats.output import write_errors
+from ..formats.packing import CHECKSUMS, EXTREMES, RANGES
 from ..formats.source import Source
-from ..foundation.atomic import flush, remove
+from ..foundation.atomic import draft_of, flush, remove
+from ..grids.copies import values_of_copies
 from ..grids.field import Field
-from ..state.reader import State
-from .scratch import PIECE_BYTES, Results, Staged
-
-_CHECKSUMS = "checksum", "_checksum", "md5", "sha256"
-_EXTREMES = {"actual_range": [0, 1], "actual_min": 0, "actual_max": 1, "data_min": 0, "data_max": 1}
-STALE = *_CHECKSUMS, *_EXTREMES
+from ..state.fields import StateFields
+from ..state.members import Members
+from .results import Results
+from .scratch import PIECE_BYTES, original
 
 
-def must_unpack(state: State, applied: Sequence[Applied], increments: bool) -> set[str]:
-    """What one member cannot pack is unpacked in all, so that they keep one layout."""
-    found, members = set(), state.members
-    for name in state.fields:
-        tallies = [own.tallies[name] for own in applied if name in own.tallies]
-        least, most = (
-            np.fmin.reduce([t.least for t in tallies]),
-            np.fmax.reduce([t.most for t in tallies]),
-        )
+def must_unpack(
+    members: Members, extremes: Mapping[str, tuple[np.ndarray, np.ndarray]], increments: bool
+) -> set[str]:
+    """What one member cannot pack is unpacked in all, so that they keep one layout.
+
+    `extremes` are the least and the greatest value of each field's analysis, for each member.
+    """
+    names = set()
+    for name, (least, most) in extremes.items():
         for member in range(members.count):
             packing = members.sources[0 if members.dim else member].stored[name].packing
-            if (increments and packing.is_integer) or not (
-                np.isnan(least[member]) or packing.holds(least[member], most[member])
-            ):
-                found.add(name)
-    return found
+            fits = np.isnan(least[member]) or packing.holds(least[member], most[member])
+            if not fits or (increments and packing.is_integer):
+                names.add(name)
+    return names
 
 
 def pieces(
-    state: State, field: Field, chunks: dict[str, int] | None
+    fields: StateFields, field: Field, chunks: dict[str, int] | None
 ) -> Iterator[tuple[dict, slice]]:
     """Runs of whole levels, as an index into the variable and a span of its group's values."""
-    group = state.groups[state.group_of(field)]
-    start = group.spans[group.fields.index(field)].start
+    start = fields.span_of(field).start
     if not field.level_axes:
         yield {}, slice(start, start + 1)
         return
@@ -64,9 +61,10 @@ def pieces(
 
 @dataclasses.dataclass(frozen=True)
 class Writer:
-    state: State
+    members: Members
+    fields: StateFields
     results: Results
-    scratch: Path
+    scratch: Path | None  # where a task that may run twice writes first
     unpack: set[str]
     increments: bool
     untouched: list[str]  # fields whose increment is 0
@@ -75,24 +73,32 @@ class Writer:
 def write_member(writer: Writer, task: tuple[int, Path, Path]) -> None:
     """One task for each file, so that no two workers ever write the same one."""
     number, draft, final = task
-    members, own = writer.state.members, writer.scratch / secrets.token_hex(6)
-    source = members.sources[number]
-    original = source.source if isinstance(source, Staged) else source
-    with write_errors(final):
-        with drafted(original, own, writer.unpack) as file:
-            for field in writer.state.fields.values():
-                _write_field(writer, file, number, field)
-            if writer.increments:
-                _mark_as_increments(writer, file, source, members.records[number])
-        if final.suffix == (".nc" if is_zarr(own) else ".zarr"):
-            convert(own, own := own.with_suffix(final.suffix))
-        flush(own)
-        remove(draft)
-        shutil.move(own, draft)
+    source = writer.members.sources[number]
+    copy = draft_of(final.absolute())
+    if writer.scratch is not None:
+        copy = writer.scratch / secrets.token_hex(6)
+    converted = copy.with_name(f"{copy.stem}.converted.part")
+    try:
+        with write_errors(final):
+            with drafted(original(source), copy, writer.unpack) as file:
+                for field in writer.fields.all:
+                    _write_field(writer, file, number, field)
+                if writer.increments:
+                    _mark_as_increments(writer, file, source, writer.members.records[number])
+            changes_format = final.suffix == (".nc" if is_zarr(copy) else ".zarr")
+            if changes_format:
+                convert(copy, converted)
+            written = converted if changes_format else copy
+            flush(written)
+            remove(draft)
+            shutil.move(written, draft)
+    finally:
+        remove(copy)
+        remove(converted)
 
 
 def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None:
-    state, name, members = writer.state, field.name, writer.state.members
+    name, members = field.name, writer.members
     source, order = members.sources[number], [*field.layout.levels, *field.plane.dims]
     sizes, attrs, packing, chunks = source.stored[name]
     turn, extremes = (
@@ -105,20 +111,21 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
             | members.records[number]
             | ({members.dim: member} if members.dim else {})
         )
-        for part, span in pieces(state, field, chunks):
+        for part, span in pieces(writer.fields, field, chunks):
             raw = np.array(source.raw(name, fixed | part), packing.stored)
             view = raw.transpose(turn)
-            after = writer.results.get(state, state.group_of(field), member, span)
+            after = writer.results.get(writer.fields.group_of(field), member, span)
             is_plain = not (
                 writer.increments
                 or name in writer.unpack
                 or len(field.plane.copies[0])
-                or attrs.keys() & _EXTREMES
+                or attrs.keys() & EXTREMES
             )
             if not is_plain:
                 before = packing.decode(view).reshape(after.shape)
-                flat = (x.reshape(len(x), -1) for x in (before, after))
-                with_equal_copies(*flat, field.plane.copies)  # pyright: ignore[reportCallIssue]
+                flat_before, flat_after = (x.reshape(len(x), -1) for x in (before, after))
+                copies = field.plane.copies
+                flat_after[:, copies[0]] = values_of_copies(flat_before, flat_after, copies)
                 after = np.where(np.isnan(after), before, after)
                 after = after - before if writer.increments else after
                 known = after.astype(packing.unpacked)
@@ -141,7 +148,7 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
             file.put(name, source.selection(name, fixed | part), raw)
     if name in writer.unpack:
         _copy_other_records(file, source, name, members.records[number])
-    marks: dict = {key: None for key in attrs if key.lower() in _CHECKSUMS}
+    marks: dict = {key: None for key in attrs if key.lower() in CHECKSUMS}
     # A range would also have to cover other records, and might be in packed units.
     is_known = (
         not packing.is_integer
@@ -150,7 +157,7 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
     )
     marks |= {
         key: np.array(extremes, packing.unpacked)[which] if is_known else None
-        for key, which in _EXTREMES.items()
+        for key, which in EXTREMES.items()
         if key in attrs
     }
     if writer.increments and name not in writer.unpack:
@@ -159,7 +166,7 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
 
 
 def _copy_other_records(file: Draft, source: Source, name: str, record: dict[str, int]) -> None:
-    source = source.source if isinstance(source, Staged) else source
+    source = original(source)
     for dim, chosen in record.items():
         for other in set(range(source.stored[name].sizes.get(dim, 0))) - {chosen}:
             values = np.nan_to_num(source.read(name, {dim: other}), nan=unpacked_fill(source, name))
@@ -175,22 +182,50 @@ def _mark_as_increments(
         file.put(
             name, source.selection(name, record), np.where(np.isnan(packing.decode(raw)), raw, zero)
         )
-    file.mark(None, {"jaxda_increments": " ".join(writer.state.fields)})
+    file.mark(None, {"jaxda_increments": " ".join(writer.fields.by_name)})
 
 
-def write_inflation(state: State, results: Results, path: Path) -> None:
+class SideVariable(NamedTuple):
+    """Rows of the results that go on to the next analysis, for one field."""
+
+    name: str
+    field: Field
+    rows: range
+    row_dim: str | None  # None for a single row
+    attrs: dict[str, str]
+
+
+def write_side_file(
+    path: Path,
+    attrs: Mapping[str, object],
+    variables: list[SideVariable],
+    numbers: Mapping[str, np.ndarray],
+    writer: Writer,
+) -> None:
     with LOCK, netCDF4.Dataset(path, "w") as file:
-        file.setncatts(stamp("inflation", 1))
-        for name, field in state.fields.items():
-            axes = [*field.level_axes, *field.plane.axes]
-            for axis in (own for own in axes if own.dim not in file.dimensions):
-                file.createDimension(axis.dim, len(axis.values))
-            variable = file.createVariable(
-                name, state.groups[state.group_of(field)].dtype, [a.dim for a in axes]
-            )
-            variable.long_name = f"factor on the forecast variance of {name}"
-            for part, span in pieces(state, field, None):
-                values = results.get(state, state.group_of(field), state.members.count, span)
-                variable[next(iter(part.values()), ...)] = (
-                    values.reshape(-1, *variable.shape[1:]) if axes else values
-                )
+        file.setncatts(dict(attrs))
+        for name, number in numbers.items():
+            file.createVariable(name, "f8")[...] = number
+        for side in variables:
+            _write_side_variable(file, side, writer)
+
+
+def _write_side_variable(file: netCDF4.Dataset, side: SideVariable, writer: Writer) -> None:
+    field, group = side.field, writer.fields.group_of(side.field)
+    axes = [*field.level_axes, *field.plane.axes]
+    for axis in axes:
+        if axis.dim not in file.dimensions:
+            file.createDimension(axis.dim, len(axis.values))
+            if axis.named:
+                file.createVariable(axis.dim, "f8", [axis.dim])[:] = axis.values
+    if side.row_dim is not None and side.row_dim not in file.dimensions:
+        file.createDimension(side.row_dim, len(side.rows))
+    dims = [*([side.row_dim] if side.row_dim else []), *(axis.dim for axis in axes)]
+    variable = file.createVariable(side.name, writer.fields.groups[group].dtype, dims)
+    variable.setncatts(side.attrs)
+    grid_shape = [len(axis.values) for axis in axes]
+    for position, row in enumerate(side.rows):
+        for part, span in pieces(writer.fields, field, None):
+            values = writer.results.get(group, row, span)
+            index = (*([position] if side.row_dim else []), *part.values())
+            variable[index or ...] = values.reshape(-1, *grid_shape[1:]) if axes else values[0]

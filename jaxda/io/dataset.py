@@ -8,25 +8,35 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from ..analysis.apply import Applied, Job, apply_and_store, with_equal_copies
-from ..analysis.diagnostics import diagnostics_table
-from ..analysis.report import clipped, summarise
-from ..analysis.run import Analysis
-from ..files.scratch import Results
+from ..analysis import stages
+from ..analysis.apply import Job, apply_and_forget
+from ..analysis.diagnostics import table_of
+from ..analysis.plan import Plan, plan_analysis
+from ..analysis.remembered import INFLATION_FILE, MEMORY_FILE, SideFile
+from ..analysis.report import summarise
+from ..analysis.run import solve_analysis
+from ..files.results import Results, ResultsInMemory
 from ..files.workers import Workers, run_task
-from ..files.write import STALE, must_unpack
+from ..files.write import must_unpack
 from ..filters.base import AbstractFilter
 from ..formats.datasets import DatasetSource
 from ..formats.output import PathLike
-from ..formats.packing import FILLS, PACKING, RANGES
+from ..formats.packing import FILLS, PACKING, RANGES, STALE
 from ..foundation.devices import Devices
+from ..grids.copies import values_of_copies
 from ..grids.field import Field
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Bounds, Options
-from .result import DatasetAnalysis, Later, deferred
+from ..state.reader import Part
+from .result import DatasetAnalysis, Later, deferred, options_of
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# The dataset, the results and the analysed dataset are in memory together, in float64 at most.
+_BYTES_PER_VALUE = 3 * 8
+# Gives these rows of a field's results, as (rows, *level axes, *plane), in NumPy or in Dask.
+FieldRows = Callable[[Field, range], Any]
 
 
 def analyse_dataset(
@@ -61,77 +71,87 @@ def analyse_dataset(
         for name, value in locals().items()
         if name not in ("ensemble", "observations", "options")
     }
-    chosen, source = Options(**named, **options), DatasetSource(ensemble)
-    if chosen.workers or chosen.scheduler:
+    chosen = _dataset_options(named | options)
+    source, workers = DatasetSource(ensemble), Workers(chosen.progress)
+    plan = plan_analysis([source], observations, chosen, workers)
+    fields, members = plan.fields, plan.reader.members
+    is_lazy = any(source.dataset[name].chunks is not None for name in fields.by_name)
+    if not is_lazy:
+        plan.budget.require(_BYTES_PER_VALUE * members.count * fields.cell_count)
+    analysis = solve_analysis(plan, workers)
+    results, side_files = ResultsInMemory(analysis.survey.reader), analysis.side_files
+
+    if is_lazy:
+        apply = functools.cache(lambda: stages.apply(analysis, results, workers, apply_and_forget))
+        # Whether packed integers will hold the analysis is not known yet.
+        unpack = {name for name in fields.by_name if source.stored[name].packing.is_integer}
+        side_rows = [side.rows.stop for file in side_files.values() for side in file.variables]
+        rows_of = _lazy_rows(analysis.job(results), max(side_rows, default=members.count))
+    else:
+        apply = functools.cache(lambda: stages.apply(analysis, results, workers))
+        unpack = must_unpack(members, apply().extremes, chosen.increments)
+        rows_of = functools.partial(_stored_rows, plan, results)
+
+    analysed = source.dataset.copy()
+    for field in fields.all:
+        rows = rows_of(field, range(members.count))
+        analysed[field.name] = _merged(plan, source.dataset, field, rows, field.name in unpack)
+    remembered = {name: _side_dataset(file, rows_of) for name, file in side_files.items()}
+    table = functools.cache(lambda: table_of(plan, analysis.comparison, apply().posterior))
+    return deferred(
+        ensemble=analysed,
+        diagnostics=Later(table),
+        variables=tuple(fields.by_name),
+        clipped=Later(lambda: apply().clipped),
+        filter=Later(lambda: stages.whole_filter(analysis.plan)),
+        log_likelihood=Later(analysis.solved.log_likelihood),
+        shrinkage=analysis.solved.shrinkage,
+        summary=Later(lambda: summarise(analysis, apply(), table(), workers.seconds)),
+        inflation=remembered.get(INFLATION_FILE),
+        memory=remembered.get(MEMORY_FILE),
+    )
+
+
+def _dataset_options(keywords: dict[str, Any]) -> Options:
+    options = options_of(keywords)
+    if keywords["precision"] == "float64" and options.config is not None:
+        # That is only this function's default, which a file's own precision overrides.
+        from_file = options_of(keywords | {"precision": None})
+        options = options if from_file.precision == "auto" else from_file
+    if options.workers or options.scheduler:
         raise ValueError(
             "A dataset of Dask arrays is computed by the current Dask client; workers are for "
             "files."
         )
-    analysis = Analysis([source], observations, chosen, Workers(chosen.progress))
-    state, dataset = analysis.state, source.dataset
-    is_lazy = any(dataset[name].chunks is not None for name in state.fields)
-    if not is_lazy:
-        analysis.budget.require(
-            sum(3 * 8 * state.members.count * field.size for field in state.fields.values())
-        )
-    analysis.observe()
-    job = analysis.solve(Results(None))
-    state, results = job.state, job.results
-
-    @functools.cache
-    def applied() -> list[Applied]:
-        with analysis.workers.stage("apply"):
-            return list(
-                analysis.workers.map(_tally if is_lazy else apply_and_store, job, state.parts)
-            )
-
-    table = functools.cache(lambda: diagnostics_table(analysis, analysis.posterior(job, applied())))
-    if is_lazy:
-        # Whether packed integers will hold the analysis is not known yet.
-        unpack, rows_of = (
-            {name for name in state.fields if source.stored[name].packing.is_integer},
-            _lazily(job),
-        )
-    else:
-        table()
-        unpack = must_unpack(state, applied(), chosen.increments)
-
-        def rows_of(group: int, span: slice, /) -> np.ndarray:
-            return np.stack(
-                [results.get(state, group, row, span) for row in range(_row_count(job))]
-            )
-
-    result, remembered = dataset.copy(), {}
-    for number, group in enumerate(state.groups):
-        for field, span in zip(group.fields, group.spans, strict=True):
-            rows, axes = rows_of(number, span), [*field.level_axes, *field.plane.axes]
-            rows = rows.reshape(len(rows), *(len(axis.values) for axis in axes))
-            result[field.name] = _merged(
-                analysis, field, rows[: state.members.count], field.name in unpack
-            )
-            remembered[field.name] = [axis.dim for axis in axes], rows[-1]
-    return deferred(
-        ensemble=result,
-        diagnostics=Later(table),
-        variables=tuple(state.fields),
-        clipped=Later(lambda: clipped(analysis, applied())),
-        filter=Later(analysis.filter),
-        log_likelihood=Later(analysis.log_likelihood),
-        shrinkage=analysis.shrinkage,
-        summary=Later(lambda: summarise(analysis, table(), applied())),
-        inflation=None if state.memory is None else type(dataset)(remembered),
-    )
+    return options
 
 
-def _row_count(job: Job) -> int:
-    return job.state.members.count + (job.state.memory is not None)
+def _grid_shape(field: Field) -> list[int]:
+    return [len(axis.values) for axis in (*field.level_axes, *field.plane.axes)]
 
 
-def _tally(job: Job, part: tuple[int, int]) -> Applied:
-    return job.analysed(part)[1]
+def _stored_rows(plan: Plan, results: Results, field: Field, rows: range) -> np.ndarray:
+    group, span = plan.fields.group_of(field), plan.fields.span_of(field)
+    values = np.stack([results.get(group, row, span) for row in rows])
+    return values.reshape(len(rows), *_grid_shape(field))
 
 
-def _window(job: Job, part: tuple[int, int], shape: tuple[int, ...]) -> np.ndarray:
+def _side_dataset(file: SideFile, rows_of: FieldRows) -> "xr.Dataset":
+    import xarray as xr
+
+    dataset = xr.Dataset(file.numbers, attrs=file.attrs)
+    for side in file.variables:
+        axes = [*side.field.level_axes, *side.field.plane.axes]
+        values, dims = rows_of(side.field, side.rows), [axis.dim for axis in axes]
+        if side.row_dim is None:
+            dataset[side.name] = dims, values[0], side.attrs
+        else:
+            dataset[side.name] = [side.row_dim, *dims], values, side.attrs
+        dataset = dataset.assign_coords({axis.dim: axis.values for axis in axes if axis.named})
+    return dataset
+
+
+def _analysed_window(job: Job, part: Part, shape: tuple[int, ...]) -> np.ndarray:
     return run_task(Job.analysed, job, part)[0].reshape(shape)
 
 
@@ -141,24 +161,27 @@ def _load(pickled: bytes) -> Job:
     return run_task(lambda _, data: pickle.loads(data), None, pickled)
 
 
-def _lazily(job: Job) -> Callable[[int, slice], Any]:
+def _lazy_rows(job: Job, row_count: int) -> FieldRows:
+    """Each window is a chunk, which is analysed when it is computed."""
     import dask.array
     from dask.delayed import delayed
 
-    shared, groups = delayed(_Portable(job), traverse=False), []
-    for number, (group, windows) in enumerate(
-        zip(job.state.groups, job.state.windows, strict=True)
-    ):
+    shared, fields, arrays = delayed(_Portable(job), traverse=False), job.reader.fields, []
+    for number, group in enumerate(fields.groups):
         strips: dict[object, list] = {}
-        for place, window in enumerate(windows):
-            shape = _row_count(job), group.values, *(part.stop - part.start for part in window)
-            task = delayed(_window)(shared.job, (number, place), shape)
-            strips.setdefault(window and window[0].start, []).append(
-                dask.array.from_delayed(task, shape, group.dtype)
-            )
-        rows = [dask.array.concatenate(strip, -1) for strip in strips.values()]
-        groups.append(dask.array.concatenate(rows, 2) if group.plane.axes else rows[0])
-    return lambda group, span: groups[group][:, span]
+        for position, window in enumerate(job.reader.windows[number]):
+            shape = row_count, group.values, *(part.stop - part.start for part in window)
+            task = delayed(_analysed_window)(shared.job, Part(number, position), shape)
+            chunk = dask.array.from_delayed(task, shape, group.dtype)
+            strips.setdefault(window[0].start if window else 0, []).append(chunk)
+        joined = [dask.array.concatenate(strip, -1) for strip in strips.values()]
+        arrays.append(dask.array.concatenate(joined, 2) if group.plane.axes else joined[0])
+
+    def rows_of(field: Field, rows: range) -> dask.array.Array:
+        values = arrays[fields.group_of(field)][rows.start : rows.stop, fields.span_of(field)]
+        return values.reshape(len(rows), *_grid_shape(field))
+
+    return rows_of
 
 
 class _Portable:
@@ -178,18 +201,20 @@ class _Portable:
 
 
 def _with_copies(before: np.ndarray, after: np.ndarray, copies: tuple, axes: int) -> np.ndarray:
-    after, shape = np.array(after), (*after.shape[: after.ndim - axes], -1)
-    with_equal_copies(before.reshape(shape), after.reshape(shape), copies)
-    return after
+    flat_shape = (*after.shape[: after.ndim - axes], -1)
+    flat = np.array(after, order="C").reshape(flat_shape)
+    flat[..., copies[0]] = values_of_copies(before.reshape(flat_shape), flat, copies)
+    return flat.reshape(after.shape)
 
 
-def _merged(analysis: Analysis, field: Field, rows: np.ndarray, unpack: bool) -> "xr.Variable":
+def _merged(
+    plan: Plan, dataset: "xr.Dataset", field: Field, rows: np.ndarray, unpack: bool
+) -> "xr.Variable":
     """The variable with its analysis in the cells that have one."""
     import xarray as xr
 
-    members, source = analysis.state.members, analysis.state.members.sources[0]
-    assert isinstance(source, DatasetSource)
-    variable, plane = source.dataset.variables[field.name], list(field.plane.dims)
+    members, increments = plan.reader.members, plan.options.increments
+    variable, plane = dataset.variables[field.name], list(field.plane.dims)
     dims = [*filter(None, [members.dim]), *field.layout.levels, *plane]
     fixed = {dim: members.records[0].get(str(dim), 0) for dim in variable.dims if dim not in dims}
     before, after = (
@@ -212,26 +237,19 @@ def _merged(analysis: Analysis, field: Field, rows: np.ndarray, unpack: bool) ->
     for dim, record in fixed.items():
         analysed = analysed & xr.Variable(dim, np.arange(variable.sizes[dim]) == record)
     if unpack:
-        packing = source.stored[field.name].packing
+        packing = members.sources[0].stored[field.name].packing
         variable = variable.where((variable >= packing.valid[0]) & (variable <= packing.valid[1]))
     values = xr.where(analysed, after, variable)
-    values = (values - variable if analysis.options.increments else values).transpose(
-        *variable.dims
-    )
+    values = (values - variable if increments else values).transpose(*variable.dims)
     result = variable.copy(
         data=values.astype(variable.dtype if variable.dtype.kind == "f" else float).data
     )
-    original = source.dataset.variables[field.name]
-    dropped = {
-        *STALE,
-        *(
-            ("dtype", *PACKING, *FILLS, *RANGES)
-            if unpack
-            else RANGES
-            if analysis.options.increments
-            else ()
-        ),
-    }
+    original = dataset.variables[field.name]
+    dropped = set(STALE)
+    if unpack:
+        dropped |= {"dtype", *PACKING, *FILLS}
+    if unpack or increments:
+        dropped |= set(RANGES)
     result.encoding = {key: value for key, value in original.encoding.items() if key not in dropped}
     result.attrs = {key: value for key, value in original.attrs.items() if key not in dropped}
     return result

@@ -1,29 +1,36 @@
 """One analysis of NetCDF or Zarr files, written as files of the same layout."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from ..analysis import report
-from ..analysis.apply import apply_and_store
-from ..analysis.diagnostics import diagnostics_table
-from ..analysis.run import Analysis
+from ..analysis import cross_validation, report, stages
+from ..analysis.diagnostics import statistics, table_of
+from ..analysis.inspection import inspection
+from ..analysis.plan import Plan, plan_analysis
+from ..analysis.remembered import INFLATION_FILE, MEMORY_FILE
+from ..analysis.run import solve_analysis
+from ..analysis.stages import AppliedAnalysis, SolvedAnalysis
 from ..files import write
 from ..files.outputs import Outputs, replacing_set, require_whole_sets
-from ..files.scratch import Results, scratch_folder
+from ..files.results import Results
+from ..files.scratch import Scratch
 from ..files.workers import Workers, cluster
 from ..formats.datasets import is_zarr, open_source
 from ..formats.delimited import write_rows
 from ..formats.observations import read_table
 from ..formats.output import PathLike, require_writable
-from ..formats.table import Reading
+from ..formats.table import Reading, member_columns, text_column
+from ..foundation.names import several
 from ..grids.describe import NOT_CHOSEN
-from ..settings.options import Options, several
-from .result import DatasetAnalysis, Later, deferred
+from ..settings.options import Options
+from .result import DatasetAnalysis, Later, deferred, options_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,33 +65,27 @@ def as_paths(paths: Paths) -> list[Path]:
 
 
 @contextlib.contextmanager
-def opening(
+def _opened(
     paths: Sequence[Path],
     observations: object,
     options: Options,
     beside: Path | None,
-    fewest: int | None = None,
-) -> Iterator[Analysis]:
-    """An analysis with its scratch folder and its workers, all closed afterwards."""
+    fewest_members: int | None = None,
+) -> Iterator[tuple[Plan, Workers]]:
+    """A planned analysis with its workers and scratch space, all closed afterwards."""
     if not paths:
         raise ValueError("Give at least one ensemble file.")
     require_whole_sets(paths)
-    sources, workers = [open_source(path) for path in paths], Workers(options.progress)
-    analysis = None
-    try:
-        analysis = Analysis(sources, observations, options, workers, fewest)
-        is_shared = beside is None and options.scheduler is not None
-        with (
-            scratch_folder(Path("out") if is_shared else beside) as workers.scratch,
-            cluster(options) as workers.client,
-        ):
-            yield analysis
-    finally:
-        workers.client = workers.scratch = None
-        for source in sources:
-            source.close()
-        if analysis is not None:
-            analysis.close()
+    if beside is None and options.scheduler is not None:
+        beside = Path("out")  # the workers can see the current folder, and maybe no other
+    workers = Workers(options.progress)
+    with contextlib.ExitStack() as stack:
+        sources = [stack.enter_context(contextlib.closing(open_source(path))) for path in paths]
+        plan = plan_analysis(sources, observations, options, workers, fewest_members)
+        stack.callback(plan.close)
+        workers.scratch = stack.enter_context(contextlib.closing(Scratch(beside)))
+        workers.client = stack.enter_context(cluster(options))
+        yield plan, workers
 
 
 def analyse_files(
@@ -111,17 +112,82 @@ def analyse_files(
         decimal: as for `read_observations`.
         encoding: as for `read_observations`.
         overwrite: allow existing files to be replaced.
-        **options: any of `Options`.
+        **options: any flag of `jaxda analyse`, as `Options` describes them.
     """
-    chosen = Options(snapshots=snapshots, decimal=decimal, encoding=encoding, **options)
-    paths = as_paths(ensemble)
-    outputs = checked_outputs(paths, observations, Path(out), diagnostics, chosen, overwrite)
-    with opening(paths, observations, chosen, outputs.members[0]) as analysis:
-        analysis.observe()
-        return finish(analysis, outputs, {"observations": several(observations)})
+    given = {"snapshots": snapshots, "decimal": decimal, "encoding": encoding}
+    chosen, paths = options_of(options | given), as_paths(ensemble)
+    outputs = _checked_outputs(paths, observations, Path(out), diagnostics, chosen, overwrite)
+    with _opened(paths, observations, chosen, outputs.members[0]) as (plan, workers):
+        analysis = solve_analysis(plan, workers)
+        results = stages.results_for(analysis, workers)
+        applied = stages.apply(analysis, results, workers)
+        table = table_of(plan, analysis.comparison, applied.posterior)
+        summary = report.summarise(analysis, applied, table, workers.seconds)
+        summary |= _files_named(plan, outputs)
+        summary["settings"] |= report.plain(
+            {"observations": several(observations), "seed": chosen.seed, "config": chosen.config}
+        )
+        _write(analysis, applied, results, (table, summary), outputs, workers)
+    return _result(analysis, applied, table, summary, outputs)
 
 
-def checked_outputs(
+def cross_validate(ensemble: Paths, observations: Paths, **options: Any) -> dict[str, Any]:
+    """Score localization radii on observations that are held back, and write nothing.
+
+    To analyse with the best, give `cross_validate=True` to `analyse_files` or `analyse_dataset`.
+
+    Args:
+        ensemble: as for `analyse_files`.
+        observations: likewise.
+        **options: any of `Options`. `radii` names those to score; by default they are sought.
+
+    Returns:
+        `best_radius`; `radii`, each with its `score` in units of the observations' errors and its
+        `rms` for each type; and the same scores for the `forecast`.
+    """
+    chosen = options_of(options | {"cross_validate": True})
+    with _opened(as_paths(ensemble), observations, chosen, None) as (plan, workers):
+        survey = stages.survey_state(plan, stages.read_members(plan, workers), workers)
+        comparison = stages.compare(plan, survey.reader, workers, needs_errors=True)
+        return cross_validation.cross_validate(plan, survey, comparison, workers)
+
+
+def inspect_files(ensemble: Paths, observations: Paths | None, **options: Any) -> dict[str, Any]:
+    """What `jaxda inspect --json` prints."""
+    chosen = options_of(options)
+    with _opened(as_paths(ensemble), observations or None, chosen, None, 1) as (plan, workers):
+        reader = stages.read_members(plan, workers)
+        facts = inspection(plan, reader, workers)
+        if observations:
+            comparison = stages.compare(plan, reader, workers, needs_errors=False)
+            table = table_of(plan, comparison, None)
+            facts["observations"] = statistics(comparison.rows, table, chosen.superob)
+    return facts
+
+
+def observe_files(
+    ensemble: Paths, observations: Paths, **options: Any
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table with the members' values at each row, and the counts for each type."""
+    chosen = options_of(options)
+    with _opened(as_paths(ensemble), observations, chosen, None, 1) as (plan, workers):
+        reader = stages.read_members(plan, workers)
+        comparison = stages.compare(plan, reader, workers, needs_errors=False)
+    rows, observed = comparison.rows, comparison.observed
+    table = table_of(plan, comparison, None)
+    types = statistics(rows, table, chosen.superob)
+    values = np.full((len(observed.values), len(table)), np.nan)
+    values[:, observed.rows] = np.where(rows.reasons.open[observed.rows], observed.values, np.nan)
+    dropped = "variance", "prior_mean", "prior_spread", "innovation", "used", "std_used"
+    table = table.drop(columns=[*member_columns(table), *dropped], errors="ignore")
+    members = {f"member_{number}": member for number, member in enumerate(values, 1)}
+    table = table.assign(std=rows.std, **members)
+    if rows.evaluated.any():
+        table["use"] = text_column(rows.evaluated.astype(int), ["assimilate", "evaluate"])
+    return table, types
+
+
+def _checked_outputs(
     paths: Sequence[Path],
     observations: object,
     out: Path,
@@ -136,68 +202,84 @@ def checked_outputs(
         *several(options.grid),
         *several(options.forecasts),
     ]
-    inputs = [*paths, *(Path(own) for own in others if isinstance(own, str | Path))]
+    inputs = [*paths, *(Path(place) for place in others if isinstance(place, str | Path))]
     require_whole_sets(paths, outputs.members)
     require_writable([*outputs.members, outputs.diagnostics], inputs, overwrite=overwrite)
     return outputs
 
 
-def finish(analysis: Analysis, outputs: Outputs, notes: dict[str, Any]) -> DatasetAnalysis:
-    """Solve, apply and write."""
-    workers, options = analysis.workers, analysis.options
-    assert workers.scratch is not None
-    job = analysis.solve(Results(workers.scratch))
-    state, inputs = job.state, [source.label for source in job.state.members.sources]
-    with workers.stage("apply"):
-        applied = list(workers.map(apply_and_store, job, state.parts))
-        table = diagnostics_table(analysis, analysis.posterior(job, applied))
-    summary = report.summarise(analysis, table, applied)
-    summary |= {
-        "inputs": inputs,
-        "outputs": [*map(str, outputs.members)],
+def _files_named(plan: Plan, outputs: Outputs) -> dict[str, Any]:
+    return {
+        "inputs": [source.label for source in plan.ensemble.members.sources],
+        "outputs": [str(path) for path in outputs.members],
         "diagnostics": str(outputs.diagnostics),
     }
-    summary["settings"] |= report.plain(notes)
-    untouched = [name for name, why in analysis.description.skipped.items() if why == NOT_CHOSEN]
+
+
+def _write(
+    analysis: SolvedAnalysis,
+    applied: AppliedAnalysis,
+    results: Results,
+    reports: tuple[pd.DataFrame, dict[str, Any]],
+    outputs: Outputs,
+    workers: Workers,
+) -> None:
+    """All outputs appear together, once the last is complete."""
+    plan, members, (table, summary) = analysis.plan, analysis.survey.reader.members, reports
+    increments, skipped = plan.options.increments, plan.ensemble.description.skipped
     writer = write.Writer(
-        state,
-        job.results,
-        workers.scratch,
-        write.must_unpack(state, applied, options.increments),
-        options.increments,
-        untouched,
+        members,
+        plan.fields,
+        results,
+        None if workers.client is None or workers.scratch is None else workers.scratch.folder,
+        write.must_unpack(members, applied.extremes, increments),
+        increments,
+        untouched=[name for name, why in skipped.items() if why == NOT_CHOSEN],
     )
-    remembered = outputs.extras.absolute() / "inflation.nc"
-    extras = [
-        outputs.diagnostics,
-        outputs.extras / "maps.npz",
-        outputs.extras / "analysis.json",
-        *[remembered] * (state.memory is not None),
-    ]
-    with replacing_set([*outputs.members, *extras], outputs.members) as drafts:
+    side_files = analysis.side_files
+    extras = [outputs.extras / name for name in ("maps.npz", "analysis.json", *side_files)]
+    paths = [*outputs.members, outputs.diagnostics, *extras]
+    with replacing_set(paths, outputs.members) as drafts:
+        tasks = [(i, drafts[i].absolute(), path) for i, path in enumerate(outputs.members)]
+        table_draft, maps_draft, summary_draft, *side_drafts = drafts[len(tasks) :]
         with workers.stage("write"):
-            tasks = [(i, drafts[i].absolute(), path) for i, path in enumerate(outputs.members)]
             list(workers.map(write.write_member, writer, tasks))
-            table_draft, maps_draft, summary_draft, *memory_draft = drafts[len(tasks) :]
             write_rows(table.reset_index(allow_duplicates=True), table_draft)
-            report.write_maps(maps_draft, analysis, table, applied)
-            for draft in memory_draft:
-                write.write_inflation(state, job.results, draft)
+            report.write_maps(maps_draft, analysis, applied, table)
+            for draft, side_file in zip(side_drafts, side_files.values(), strict=True):
+                write.write_side_file(draft, *side_file, writer)
         report.write_summary(summary_draft, summary, analysis)
-        analysis.close()
-    if state.memory is None:
-        remembered.unlink(missing_ok=True)
+        # An output may replace an input, which must not be open then.
+        plan.close()
+    for name in {INFLATION_FILE, MEMORY_FILE} - side_files.keys():
+        (outputs.extras / name).unlink(missing_ok=True)
+
+
+def _result(
+    analysis: SolvedAnalysis,
+    applied: AppliedAnalysis,
+    table: pd.DataFrame,
+    summary: dict[str, Any],
+    outputs: Outputs,
+) -> DatasetAnalysis:
+    """It keeps nothing of the members' size."""
+    plan, names = analysis.plan, list(analysis.plan.fields.by_name)
+    side_files = {
+        name: Later(functools.partial(_reopened, [outputs.extras.absolute() / name], []))
+        for name in analysis.side_files
+    }
     written = [path.absolute() for path in outputs.members]
     return deferred(
-        ensemble=Later(lambda: _reopened(written, list(state.fields))),
+        ensemble=Later(lambda: _reopened(written, names)),
         diagnostics=table,
-        variables=tuple(state.fields),
-        clipped=report.clipped(analysis, applied),
-        filter=Later(analysis.filter),
-        log_likelihood=Later(analysis.log_likelihood),
-        shrinkage=analysis.shrinkage,
+        variables=tuple(names),
+        clipped=applied.clipped,
+        filter=Later(lambda: stages.whole_filter(plan)),
+        log_likelihood=Later(analysis.solved.log_likelihood),
+        shrinkage=analysis.solved.shrinkage,
         summary=summary,
-        inflation=None if state.memory is None else Later(lambda: _reopened([remembered], [])),
+        inflation=side_files.get(INFLATION_FILE),
+        memory=side_files.get(MEMORY_FILE),
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..filters.base import AbstractFilter
+from ..settings.options import Options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,6 +35,7 @@ class DatasetAnalysis:
         shrinkage: γ.
         summary: what `jaxda analyse --json` prints.
         inflation: an adaptive one, to pass to the next analysis as `adaptive_inflation`.
+        memory: what the covariance remembers. Pass it, or this whole result, as `earlier`.
     """
 
     ensemble: "xr.Dataset"
@@ -45,6 +47,7 @@ class DatasetAnalysis:
     shrinkage: float
     summary: dict[str, Any] = dataclasses.field(default_factory=dict)
     inflation: "xr.Dataset | None" = None
+    memory: "xr.Dataset | None" = None
 
     def __getattribute__(self, name: str) -> object:
         value = object.__getattribute__(self, name)
@@ -61,3 +64,13 @@ class DatasetAnalysis:
 
 def deferred(**attributes: object) -> DatasetAnalysis:
     return DatasetAnalysis(**attributes)  # pyright: ignore[reportArgumentType]
+
+
+def options_of(keywords: dict[str, Any]) -> Options:
+    """As `Options.of`. An earlier result stands for its memory and its adaptive inflation."""
+    earlier = keywords.get("earlier")
+    if isinstance(earlier, DatasetAnalysis):
+        keywords = keywords | {"earlier": True if earlier.memory is None else earlier.memory}
+        if earlier.inflation is not None and keywords.get("adaptive_inflation") is True:
+            keywords["adaptive_inflation"] = earlier.inflation
+    return Options.of(**keywords)

@@ -1,0 +1,138 @@
+"""A table of observations as a series, with one analysis's rows in each cycle of a run."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from ..files.workers import Workers
+from ..grids.times import duration, instants
+from ..observations import guards
+from ..observations.interpolate import Interpolate
+from ..observations.noise import DiagonalNoise
+from ..observations.observation import Observation, with_guards
+from ..observations.rows import Rows
+from ..observations.superob import merged
+from ..settings.options import Options
+from ..state.reader import StateReader
+from ..state.space import Origin
+from . import member_checks
+from .observe import Observed, observe
+
+
+@dataclasses.dataclass(frozen=True)
+class TableSeries:
+    """Which row of the table each entry of a series (cycles, most observed) holds."""
+
+    rows: Rows
+    observed: Observed
+    # Each entry's place among `observed.rows`. One that only pads its cycle repeats another's.
+    entries: np.ndarray
+    is_padding: np.ndarray
+
+    def observations(self, options: Options, static_spread: np.ndarray | None) -> Observation:
+        """`static_spread` stands in for the members' spread at each observed row, if given."""
+        rows, seen = self.rows, self.observed.rows
+        is_assimilated = rows.reasons.open[seen] & ~rows.evaluated[seen]
+        values = np.where(is_assimilated, rows.value[seen], np.nan)
+        every_row = self.observed.on_flat_state(values, rows.std[seen])
+        operator, noise = every_row.operator, every_row.noise
+        assert isinstance(operator, Interpolate) and isinstance(noise, DiagonalNoise)
+        indices, weights = (
+            np.asarray(x)[self.entries] for x in (operator.indices, operator.weights)
+        )
+        if (indices == indices[0]).all() and (weights == weights[0]).all():
+            indices, weights = indices[0], weights[0]  # a fixed network is searched once
+        series = Observation(
+            np.where(self.is_padding, np.nan, np.asarray(every_row.values)[self.entries]).astype(
+                every_row.values.dtype
+            ),
+            Interpolate(indices, weights),
+            DiagonalNoise(std=np.asarray(noise.std)[self.entries]),
+        )
+        checks = guards.guards_for(rows, seen[self.entries], options)
+        if static_spread is not None:
+            checks = dataclasses.replace(checks, static_spread=static_spread[self.entries])
+        return with_guards(series, checks)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """From (cycles, most observed) to the observed rows."""
+        result = np.full(len(self.observed.rows), np.nan)
+        result[self.entries[~self.is_padding]] = values[~self.is_padding]
+        return result
+
+
+def as_series(origin: Origin, rows: Rows, dates: np.ndarray, options: Options) -> TableSeries:
+    """`dates` are those of the analyses, in seconds since 1970."""
+    reader = origin.reader
+    guards.screen(rows, options, reader.fields.on_earth)
+    if "time" not in rows.table:
+        raise ValueError("A run needs a column time, to give each observation to its cycle.")
+    rows.seconds = instants(rows.table["time"], origin.ensemble.calendar)  # pyright: ignore[reportArgumentType]
+    length = _window_length(dates, options)
+    rows.reasons.give(np.isnan(rows.seconds), "no time given")
+    rows.reasons.give(_cycles(rows, dates, length) < 0, "outside the window")
+    if options.superob:
+        guards.require_errors(rows)
+        # Rows are merged if they are nearest to the same one of these, so within one window.
+        rows = merged(rows, reader.fields.all, dates)
+    observed = observe_whole(reader, rows)
+    guards.require_errors(rows)
+    guards.require_some(rows)
+    member_checks.at_observations(reader, observed)
+
+    cycles = _cycles(rows, dates, length)[observed.rows]
+    by_cycle = np.argsort(cycles, kind="stable")
+    counts = np.bincount(cycles, minlength=len(dates))
+    starts = np.cumsum(counts) - counts
+    positions = np.arange(counts.max())
+    is_padding = positions >= counts[:, None]
+    # Padding borrows from the fullest cycle, so it is valid and crowds no one place.
+    first_entries = np.where(is_padding, starts[counts.argmax()], starts[:, None])
+    return TableSeries(rows, observed, by_cycle[first_entries + positions], is_padding)
+
+
+def observe_whole(reader: StateReader, rows: Rows) -> Observed:
+    """For a state in memory, whose operator is fixed before the run."""
+    if (rows.given & rows.reasons.open).any():
+        raise ValueError(
+            "A run makes its own forecasts, so the table cannot give the members' values; drop "
+            "the columns member_1 and so on."
+        )
+    observed = observe(reader, rows, rows.reasons.open, Workers())
+    interpolated = observed.of(observed.cells.members[:, 0])
+    if not np.array_equal(observed.values, interpolated):
+        warnings.warn(
+            "Some observations are placed by depth, height or pressure among levels that move "
+            "with the state. In a run, they keep the place that they have in the first ensemble's "
+            "mean. Give a column `level`, or cycle with analyse_dataset, if the levels move far.",
+            stacklevel=1,
+        )
+    return dataclasses.replace(observed, values=interpolated)
+
+
+def _window_length(dates: np.ndarray, options: Options) -> float:
+    if options.window is not None:
+        return duration(options.window)
+    if len(dates) < 2:
+        raise ValueError("With one time there is no step to take as the window; give `window`.")
+    return float(np.diff(dates).min())
+
+
+def _cycles(rows: Rows, dates: np.ndarray, length: float) -> np.ndarray:
+    """The cycle whose window holds each row; −1 if there is none."""
+    assert rows.seconds is not None
+    following = np.searchsorted(dates, rows.seconds).clip(0, len(dates) - 1)
+    preceding = np.maximum(following - 1, 0)
+    cycles = np.full(len(rows.seconds), -1)
+    # Only the dates on either side of a row, and those beside them, need to be tried.
+    for candidate in np.maximum(preceding - 1, 0), preceding, following, following + 1:
+        candidate = np.minimum(candidate, len(dates) - 1)
+        inside = guards.in_window(rows.seconds, dates[candidate], length) & rows.reasons.open
+        if (inside & (cycles >= 0) & (cycles != candidate)).any():
+            raise ValueError(
+                f"The window of {length / 3600:g} h is longer than the step between analyses, so "
+                "some observations would be assimilated twice; shorten it."
+            )
+        cycles = np.where(inside, candidate, cycles)
+    return cycles
