@@ -97,3 +97,11 @@ def small_windows(monkeypatch):
 
     windows = budget._windows
     monkeypatch.setattr(budget, "_windows", lambda shape, _, __, step: windows(shape, 1, 1, step))
+
+
+@pytest.fixture
+def no_room_to_hold(monkeypatch):
+    """Stream the members from their files, as if they did not fit in memory."""
+    from jaxda.files.budget import Budget
+
+    monkeypatch.setattr(Budget, "can_hold", lambda *_: False)

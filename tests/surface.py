@@ -13,6 +13,7 @@ NAMESPACES = (
     "jaxda.filters",
     "jaxda.inflation",
     "jaxda.localization",
+    "jaxda.state",
     "jaxda.models",
     "jaxda.observations",
     "jaxda.smoothers",
@@ -71,14 +72,27 @@ def surface():
 # Users receive these, and never build them.
 RETURNED_ONLY = {
     "Analysis", "Calibration", "CentredEnsemble", "Innovation", "ShrunkCovariance", "Solution",
-    "Forecast", "Status", "Tuning", "experiments.Run", "io.DatasetAnalysis",
+    "Forecast", "Status", "Tuning", "experiments.Run", "io.DatasetAnalysis", "io.DatasetProblem",
+    "FieldWindow", "StateSpace",
 }  # fmt: skip
 # Members that the package shares within itself, and does not document.
-SEAM = "describe", "solve", "sums", "combine", "estimate", "begin", "fit"
+SEAM = (
+    "layout",
+    "require_distances",
+    "describe",
+    "solve",
+    "sums",
+    "combine",
+    "estimate",
+    "begin",
+    "fit",
+)
 INTERNAL = {
     "Localization": (
         "check_radius",
         "embedded",
+        "full_radius",
+        "limit",
         "per_axis",
         "per_column",
         "places",
@@ -86,6 +100,7 @@ INTERNAL = {
         "weights",
     ),
     "Observation": ("only",),
+    "HybridEnKF": ("target",),
     **dict.fromkeys(("IterativeEnKS", "Var4D"), ("cycle",)),
     "Options": ("guards",),
     "ShrunkCovariance": ("ensemble", "factors", "target_weight"),

@@ -205,11 +205,15 @@ def test_bounds_inflation_and_choice_of_variables():
     assert only.diagnostics.reason[2] == "variable is not analysed"
 
 
-def test_a_snapshot_target():
+def test_a_snapshot_target_is_scaled_for_each_variable():
     snapshots = ocean(9).rename(member="time")
     settings = da.FilterSettings("enkf-fs", shrinkage=0.5)
     result = analyse_dataset(ocean(), table(), filter=settings, snapshots=snapshots)
-    estimator = da.FixedShrinkage(0.5, target=da.LowRankTarget.from_snapshots(as_arrays(snapshots)))
+    patterns = np.diff(as_arrays(snapshots), axis=0)
+    for variable in slice(36), slice(36, None):
+        variance = as_arrays(ocean())[:, variable].var(0, ddof=1).sum()
+        patterns[:, variable] *= np.sqrt(variance / np.sum(patterns[:, variable] ** 2))
+    estimator = da.FixedShrinkage(0.5, target=da.LowRankTarget(patterns))
     expected = da.FullSpaceEnKF(estimator).analyse(
         as_arrays(ocean()), array_observation(), key=jax.random.key(0)
     )

@@ -9,21 +9,12 @@ from pathlib import Path
 import jaxda
 
 PACKAGE = Path(jaxda.__file__).parent
+# Each package may import only those before it, so there is no cycle.
 LAYERS = [
-    {"_version", "foundation"},
-    {"linalg", "scores"},
-    {"models", "observations", "localization"},
-    {"covariance"},
-    {"inflation"},
-    {"filters", "smoothers"},
-    {"cycle", "tuning"},
-    {"experiments"},
-    {"grids"},
-    {"formats"},
-    {"offline"},
-    {"io", "plots"},
-    {"cli", "__main__"},
-]
+    "_version", "foundation", "linalg", "scores", "grids", "formats", "models", "observations",
+    "localization", "state", "covariance", "inflation", "filters", "smoothers", "cycle", "tuning",
+    "settings", "files", "analysis", "experiments", "io", "plots", "cli", "__main__",
+]  # fmt: skip
 
 
 def imported_parts(path):
@@ -41,7 +32,7 @@ def imported_parts(path):
 
 
 def test_imports_point_one_way():
-    level = {part: number for number, layer in enumerate(LAYERS) for part in layer}
+    level = {part: number for number, part in enumerate(LAYERS)}
     edges = {
         (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), part)
         for path in PACKAGE.rglob("*.py")
