@@ -29,6 +29,7 @@ nav:
   - Guides:
       - Choosing a filter: filters.md
       - My model is in JAX: jax-model.md
+      - A JAX model on a real grid: named-fields.md
       - My model writes files: files.md
       - Grids: grids.md
       - Observations in files: observations.md

@@ -66,7 +66,7 @@ def test_shrinkage_is_such_a_sum_with_each_variable_scaled_by_itself():
 
 
 class Slopes(da.AbstractPatterns):
-    """A new term: the mean's slopes, which stand for an error in position, and their running mean."""
+    """A new term: the mean's slopes, and a running mean of the spread."""
 
     def halo(self):
         return 2
