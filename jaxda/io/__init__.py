@@ -1,9 +1,10 @@
 """Ensembles and observations in files, and stored runs and filters."""
 
+from ..analysis.flat_observation import as_observation
 from ..settings.options import Options
 from ..settings.stored_filter import load_filter, save_filter
 from .dataset import analyse_dataset
-from .dataset_problem import DatasetProblem, as_observation, dataset_problem
+from .dataset_problem import DatasetProblem, dataset_problem
 from .dataset_run import DatasetRun, assimilate_dataset
 from .files import analyse_files, cross_validate, read_observations
 from .result import DatasetAnalysis

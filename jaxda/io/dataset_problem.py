@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,11 +11,12 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..analysis import in_memory, method
+from ..analysis.flat_observation import Tables
 from ..analysis.limits import HeldWithinLimits, limits_of
 from ..analysis.patterns import open_patterns
 from ..analysis.plan import by_variable, open_with_table
 from ..analysis.remembered import starting_inflation
-from ..analysis.series import TableSeries, as_series, observe_whole
+from ..analysis.series import TableSeries, as_series
 from ..covariance.factors import evaluate_target
 from ..covariance.targets import start_memory
 from ..cycle.assimilate import assimilate
@@ -23,27 +24,22 @@ from ..cycle.solution import Solution
 from ..filters.base import AbstractFilter, first_memory, localization_of
 from ..filters.static import AbstractStaticFilter
 from ..formats.datasets import DatasetSource
-from ..formats.output import PathLike
 from ..foundation.arrays import as_data, is_traced
 from ..foundation.ensemble import CentredEnsemble
 from ..grids.times import instants
 from ..inflation.base import Memory
 from ..models.calling import Model
-from ..observations import guards
 from ..observations.observation import Observation
-from ..observations.rows import as_rows, matches, read_all
 from ..settings.filter_settings import FilterSettings, Radius
 from ..settings.options import Options
 from ..state.datasets import origin_in_memory, template_of
 from ..state.model import DatasetModel, FieldModel
-from ..state.opening import table_axes
 from ..state.space import Origin, StateSpace, origin_of
 from .result import options_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Tables: TypeAlias = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike]
 
 # Options of an analysis that a run cannot honour, with what to do instead.
 _NOT_FOR_RUNS = {
@@ -300,29 +296,3 @@ def _earlier_memory(
         windowed = method.object_for_windows(chosen, fields)[0]
     patterns = open_patterns(windowed, origin.ensemble, fields, options, {}, None)
     return first_memory(filter, ensemble) | in_memory.flat_memory(reader, patterns)  # pyright: ignore[reportReturnType]
-
-
-def as_observation(space: StateSpace, observations: Tables, **options: Any) -> Observation:
-    """A table as one `Observation` of the flat state, with an entry for each row.
-
-    Units are converted, and each row is interpolated from the wet cells around it. Times and
-    guards are not applied. A row that cannot be observed is an error.
-
-    Args:
-        space: a `StateSpace`.
-        observations: a table, a path, or several. `value` may be NaN, for a twin experiment.
-        **options: those of `Options` that read a table, such as `map` and `std`.
-    """
-    origin, chosen = origin_of(space), options_of(options)
-    opened = origin.ensemble
-    table = read_all(observations, table_axes(opened.catalog, opened.members.dim), chosen)
-    variables = matches(table, opened.catalog, chosen)
-    rows = as_rows(table, variables, opened.description.fields, opened.members.count, chosen)
-    with jax.ensure_compile_time_eval():
-        observed = observe_whole(origin.reader, rows)
-    guards.require_errors(rows)
-    if left_out := rows.reasons.counts():
-        listed = ", ".join(f"{count} {reason}" for reason, count in left_out.items())
-        first = np.flatnonzero(~rows.reasons.open)[0]
-        raise ValueError(f"Some rows cannot be observed, the first being row {first}: {listed}.")
-    return observed.on_flat_state(rows.value, rows.std)
