@@ -64,7 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _report(f"In {place}: {type(error).__name__}: {cause}", BAD_INPUT)
         if isinstance(error, OSError) and error.filename:
             return _report(f"{error.filename}: {error.strerror}.", BAD_INPUT)
-        if isinstance(error, CycloptsError | ValueError | OSError | MemoryError):
+        if isinstance(
+            error, CycloptsError | ValueError | OSError | MemoryError | ModuleNotFoundError
+        ):
             return _report(error, BAD_INPUT)
         if "RESOURCE_EXHAUSTED" in str(error):
             return _report(

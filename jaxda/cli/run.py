@@ -2,9 +2,11 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 from .. import experiments
 from ..experiments import Run, Settings
+from ..experiments.field_scores import FieldScores
 from ..formats.output import require_writable
 from ..io import load_run, save_run
 from ..settings.stored_filter import find_filter
@@ -85,6 +87,17 @@ def run(
     elif result.status == "ok":
         names = "rmse", "error_norm", "spread", "log_likelihood", "seconds", "compile_seconds"
         print_table(describe(summary["settings"]), names, [[summary[name] for name in names]])
+        if result.fields is not None:
+            _print_fields(result.fields, summary)
         if summary["replaced"]:
             print(f"Failed members replaced: {summary['replaced']}")
     return exit_status(result.status)
+
+
+def _print_fields(fields: FieldScores, summary: dict[str, Any]) -> None:
+    rows = [
+        [fields.label(name), summary["rmse_by_field"][name], summary["spread_by_field"][name]]
+        for name in fields.names
+    ]
+    title = f"The scores above are of {fields.scored}. Each field, weighted by area:"
+    print_table(title, ("field", "rmse", "spread"), rows)

@@ -16,7 +16,7 @@ from ..filters.learned import LearnedEnKF
 from ..formats.output import require_writable
 from ..io import save_filter
 from ..localization.prepared import is_small
-from ..settings.filter_settings import FilterSettings, takes
+from ..settings.filter_settings import FilterSettings, Radius, takes
 from ..settings.network_text import as_text
 from ..settings.stored_filter import find_filter
 from ..tuning import descent
@@ -35,6 +35,8 @@ from .flags import (
 from .user import find_experiment
 
 _TRAINING = {"steps": 2000, "window": 8, "batch": 16}
+# A radius may grow by this factor. More room means more neighbours, and so slower steps.
+_ROOM = 1.5
 
 
 def tune(
@@ -96,14 +98,13 @@ def tune(
         use_truth = learns and problem.truth is not None if use_truth is None else use_truth
         if use_truth and problem.truth is None:
             raise ValueError(f"--use-truth needs a truth, and {chosen.name} has none.")
-        if max_radius is None and not is_small(
-            problem.ensemble.shape[1], problem.observations.values.shape[1]
-        ):
-            max_radius = _room_to_grow(chosen, start)
+        room: Radius | None = max_radius
+        if not is_small(problem.ensemble.shape[1], problem.observations.values.shape[1]):
+            room = _room_to_grow(chosen, start, max_radius)
         began = time.perf_counter()
         tuning = descent.tune(
             chosen.build_model(start),
-            chosen.build_filter(start, max_radius=max_radius),
+            chosen.build_filter(start, max_radius=room),
             problem.ensemble,
             problem.observations,
             times=problem.times,
@@ -153,14 +154,20 @@ def tune(
     return exit_status(after["status"])
 
 
-def _room_to_grow(experiment: Experiment, start: Settings) -> float | None:
+def _room_to_grow(experiment: Experiment, start: Settings, asked: float | None) -> Radius | None:
+    """The radius out to which neighbours are found: (horizontal, vertical) if both are tapered."""
     if start.filter.radius is None:
-        return None
+        return asked
     usual = experiment.settings(start.filter.name, members=start.members).filter
-    radii = [
-        radius
-        for f in (start.filter, usual)
-        for radius in (f.radius, f.target_radius, f.correlation_radius)
-        if radius
-    ]
-    return 1.5 * max(float(np.max(radius)) for radius in radii)
+    horizontal = asked
+    if horizontal is None:
+        radii = [
+            radius
+            for filter in (start.filter, usual)
+            for radius in (filter.radius, filter.target_radius, filter.correlation_radius)
+            if radius
+        ]
+        horizontal = _ROOM * max(float(np.max(radius)) for radius in radii)
+    if experiment.space is None or start.filter.vertical_radius is None:
+        return horizontal
+    return horizontal, _ROOM * max(start.filter.vertical_radius, usual.vertical_radius or 0)

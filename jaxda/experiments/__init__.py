@@ -1,6 +1,7 @@
 """Twin experiments: the named ones, a user's own, and their runs."""
 
 import functools
+import importlib.util
 from collections.abc import Callable
 
 from ..cycle.problem import Problem
@@ -24,6 +25,20 @@ from .runner import run, run_seeds
 
 __all__ = ["NAMES", "Experiment", "Problem", "Run", "Settings", "named", "run", "run_seeds", "twin"]
 
+
+def _atmosphere() -> Experiment:
+    if importlib.util.find_spec("dinosaur") is None:
+        raise ModuleNotFoundError(
+            "The experiment atmosphere needs the model Dinosaur, which is not installed. Install "
+            'the optional extra "jaxda[atmosphere]", or run: pip install dinosaur',
+            name="dinosaur",
+        )
+    # Dinosaur and xarray take seconds to import, so they wait until they are needed.
+    from .atmosphere import atmosphere
+
+    return atmosphere()
+
+
 _NAMED: dict[str, Callable[[], Experiment]] = {
     **{f"qg{points}": functools.partial(paper, points) for points in (33, 65, 129)},
     "ocean": ocean,
@@ -37,6 +52,7 @@ _NAMED: dict[str, Callable[[], Experiment]] = {
     "lorenz96-spantini": lorenz96_spantini,
     "lorenz96-sparse": lorenz96_sparse,
     "kuramoto": kuramoto,
+    "atmosphere": _atmosphere,
 }
 NAMES = tuple(_NAMED)
 

@@ -17,6 +17,7 @@ from ..localization.geometry import AbstractGeometry
 from ..models.calling import Model
 from ..models.qg import QG
 from ..settings.filter_settings import FilterSettings, Radius, needs_snapshots, takes
+from ..state.space import StateSpace
 
 _FILTER_KEYS = {field.name for field in dataclasses.fields(FilterSettings)} - {"name"}
 
@@ -87,9 +88,14 @@ class Experiment:
             experiment with an `observed` or a `background_error` here takes those settings.
         filters: for a filter's name, its own defaults, or a function from the number of members
             to them. A name and a target, as "enkf-ls online", hold those for that target.
-        compared: the filters that `compare` shows unless told otherwise.
+        compared: the filters that `compare` shows unless told otherwise. "letkf:10" stands for
+            that filter with ten members.
+        seeds: how many `compare` runs unless told otherwise.
         burn_in: cycles left out of `rmse` and `spread`; half the run if that is no longer.
-        geometry: where the state's entries are, for localized filters.
+        geometry: where the state's entries are, for localized filters. With a `StateSpace`, each
+            field is also scored by itself, weighted by area.
+        scored_field: the field of a `StateSpace` that `rmse` and `spread` are of; the first by
+            default, since fields of different units have no common score.
         snapshots: a function that gives (snapshots, state), for the targets made of them.
         shape: of the state as a field, for plots.
         points: how many points `rmse` divides by, if not the state's size.
@@ -103,13 +109,29 @@ class Experiment:
     defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     filters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     compared: Sequence[str] = ("enkf", "etkf", "enkf-fs")
+    seeds: int = 8
     burn_in: int = 0
     geometry: AbstractGeometry | None = None
+    scored_field: str | None = None
     snapshots: Callable[[], Any] | None = None
     shape: tuple[int, ...] | None = None
     points: int | None = None
     tuning: Mapping[str, int] = dataclasses.field(default_factory=dict)
     training: Mapping[str, int] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.scored_field is None:
+            return
+        if self.space is None:
+            raise ValueError(
+                "A `scored_field` needs named fields: give a StateSpace as `geometry`."
+            )
+        choose("scored field", self.scored_field, self.space.spans)
+
+    @property
+    def space(self) -> StateSpace | None:
+        """The geometry, if it is one of named fields."""
+        return self.geometry if isinstance(self.geometry, StateSpace) else None
 
     def settings(self, filter: str | FilterSettings | None = None, **changes: Any) -> Settings:
         """The defaults for a filter, with `changes` to any field of `Settings` or `FilterSettings`.

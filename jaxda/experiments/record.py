@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..cycle.problem import Problem
 from ..settings.network_text import digest
 from .experiment import Experiment, Settings
+from .field_scores import FieldScores
 
 SERIES = "error", "spread", "log_likelihood", "shrinkage", "replaced"
 
@@ -36,6 +38,9 @@ class Run:
         points: as in `Experiment`.
         shape: of the state as a field.
         memory: what the filter remembers, as in `Solution`.
+        fields: if the geometry is a `StateSpace`, the `names` and `units` of its fields, with their
+            `error` and `spread`, (cycles, fields), weighted by area. The run's own `error` and
+            `spread` are then those of the field `fields.scored`.
     """
 
     settings: Settings
@@ -56,22 +61,30 @@ class Run:
     points: int
     shape: tuple[int, ...]
     memory: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    fields: FieldScores | None = None
 
     def summary(self) -> dict[str, Any]:
         """The scores, times, status and settings, as `--json` prints them.
 
         `rmse` and `spread` are means over the cycles after burn-in. `error_norm` is
         √(mean over all cycles of ‖analysis mean − truth‖²). A failed run has None for each.
+        A run on a `StateSpace` also has `rmse_by_field` and `spread_by_field`.
         """
-        size, done = self.ensemble.shape[1], self.cycles_done
-        scores = dict.fromkeys(("rmse", "error_norm", "spread", "log_likelihood"), math.nan)
-        if self.status == "ok" and done:
-            kept = slice(self.burn_in if done > self.burn_in else done // 2, done)
-            scores["rmse"] = self.error[kept].mean() * math.sqrt(size / self.points)
-            scores["error_norm"] = math.sqrt(size * np.mean(self.error[:done] ** 2))
-            scores["spread"] = self.spread[kept].mean() * math.sqrt(size / self.points)
-            scores["log_likelihood"] = self.log_likelihood[kept].mean()
-        return {name: float(x) if math.isfinite(x) else None for name, x in scores.items()} | {
+        size = self.ensemble.shape[1] if self.fields is None else self.fields.scored_size
+        over_points = math.sqrt(size / self.points)
+        error_norm = math.nan
+        if self._has_scores:
+            error_norm = math.sqrt(size * np.mean(self.error[: self.cycles_done] ** 2))
+        scores: dict[str, Any] = {
+            "rmse": _finite(self._after_burn_in(self.error) * over_points),
+            "error_norm": _finite(error_norm),
+            "spread": _finite(self._after_burn_in(self.spread) * over_points),
+            "log_likelihood": _finite(self._after_burn_in(self.log_likelihood)),
+        }
+        if self.fields is not None:
+            scores["rmse_by_field"] = self._by_field(self.fields.names, self.fields.error)
+            scores["spread_by_field"] = self._by_field(self.fields.names, self.fields.spread)
+        return scores | {
             "replaced": int(np.nansum(self.replaced)),
             "seconds": self.seconds,
             "compile_seconds": self.compile_seconds,
@@ -79,6 +92,23 @@ class Run:
             "settings": {
                 k: digest(v) if k == "network" else v for k, v in self.settings.flat().items()
             },
+        }
+
+    @property
+    def _has_scores(self) -> bool:
+        return self.status == "ok" and self.cycles_done > 0
+
+    def _after_burn_in(self, series: np.ndarray) -> float:
+        if not self._has_scores:
+            return math.nan
+        done = self.cycles_done
+        first = self.burn_in if done > self.burn_in else done // 2
+        return series[first:done].mean()
+
+    def _by_field(self, names: Sequence[str], series: np.ndarray) -> dict[str, float | None]:
+        return {
+            name: _finite(self._after_burn_in(column))
+            for name, column in zip(names, series.T, strict=True)
         }
 
     @classmethod
@@ -104,6 +134,9 @@ class Run:
             shape=experiment.shape or (size,),
             **series,
         )
+        if experiment.space is not None:
+            run.fields = FieldScores.blank(experiment.space, experiment.scored_field, cycles)
+            run.points = run.fields.scored_size
         if earlier is not None:
             done = earlier.cycles_done
             same_times = np.array_equal(earlier.times[:done], run.times[:done])
@@ -116,4 +149,18 @@ class Run:
             for name in (*SERIES, "mean"):
                 if getattr(run, name) is not None and getattr(earlier, name) is not None:
                     getattr(run, name)[:done] = getattr(earlier, name)[:done]
+            _resume_fields(run.fields, earlier.fields, done)
         return run
+
+
+def _finite(score: float) -> float | None:
+    return float(score) if math.isfinite(score) else None
+
+
+def _resume_fields(fields: FieldScores | None, stored: FieldScores | None, done: int) -> None:
+    if fields is None and stored is None:
+        return
+    if fields is None or stored is None or not fields.is_like(stored):
+        raise ValueError("The experiment's fields have changed since the stored run.")
+    fields.error[:done] = stored.error[:done]
+    fields.spread[:done] = stored.spread[:done]

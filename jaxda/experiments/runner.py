@@ -7,6 +7,7 @@ show progress, store the run or stop at a failure, and the kernel needs no callb
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,12 +27,19 @@ from ..foundation.devices import Devices, as_mesh, map_in_batches
 from ..foundation.status import raise_on_failure
 from ..inflation.base import Memory
 from ..models.calling import Model
+from ..state.space import StateSpace
 from .experiment import Experiment, Settings, keys
 from .record import SERIES, Run
 
 _STRETCHES = 20
 # A smaller ensemble is not worth splitting across devices.
 _SMALL_ENSEMBLE = 2**15
+
+
+class _Options(NamedTuple):
+    keep_fields: bool
+    replace_failed: bool
+    likelihood: bool
 
 
 def run(
@@ -59,7 +67,8 @@ def run(
     if resume is not None and resume.cycles_done and problem.carried is not None:
         raise ValueError("A stored run does not hold the members' `carried`, so it cannot go on.")
     latest = resume
-    for (latest,) in _stretches(experiment, [settings], [problem], keep_fields, resume, devices):
+    options = _Options(keep_fields, bool(settings.replace_failed), likelihood=True)
+    for (latest,) in _stretches(experiment, [settings], [problem], options, resume, devices):
         if observer is not None:
             observer(latest)
     assert latest is not None
@@ -73,15 +82,18 @@ def run_seeds(
     *,
     observer: Callable[[Sequence[Run]], None] | None = None,
     devices: Devices = None,
+    likelihood: bool = True,
 ) -> list[Run]:
     """Run one batch over the seeds, split across `devices`. No fields are kept.
 
     `observer` is called with the runs so far. A run's seconds are its share of the batch's.
+    `likelihood=False` saves the cost of the log-likelihood, which is then NaN.
     """
     each = [dataclasses.replace(settings, seed=seed) for seed in seeds]
     problems = [experiment.build_problem(one) for one in each]
     runs: list[Run] = []
-    for runs in _stretches(experiment, each, problems, False, None, devices):
+    options = _Options(False, bool(settings.replace_failed), likelihood)
+    for runs in _stretches(experiment, each, problems, options, None, devices):
         if observer is not None:
             observer(runs)
     return runs
@@ -108,7 +120,7 @@ def _stretches(
     experiment: Experiment,
     each: list[Settings],
     problems: list[Problem],
-    keep_fields: bool,
+    options: _Options,
     resume: Run | None,
     devices: Devices,
 ) -> Iterator[list[Run]]:
@@ -123,16 +135,15 @@ def _stretches(
         # Seeds whose neighbour tables differ in size cannot share a batch.
         shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(data))
         batches.setdefault(shapes, {})[index] = data
-        runs[index] = Run._start(experiment, one, problem, keep_fields, resume)
+        runs[index] = Run._start(experiment, one, problem, options.keep_fields, resume)
 
     first = runs[0].cycles_done
     left = settings.cycles - first
     length = max(k for k in range(1, -(-settings.cycles // _STRETCHES) + 1) if left % k == 0)
-    options = keep_fields, bool(settings.replace_failed)
     for batch in batches.values():
         parts = [eqx.partition(data, eqx.is_array) for data in batch.values()]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(arrays for arrays, _ in parts))
-        fixed = model, filter, stacked, parts[0][1], length, options, devices
+        fixed = model, filter, experiment.space, stacked, parts[0][1], length, options, devices
         ensembles = np.stack([runs[index].ensemble for index in batch])
         memories = [
             runs[index].memory or _first_memory(model, filter, runs[index], problems[index])
@@ -164,10 +175,17 @@ def _extend(run: Run, solution: Solution, seconds: float) -> None:
     if status.is_bad_input:
         raise_on_failure(status, None)
     good = len(solution.log_likelihood) if status.ok else int(status.cycle) - done
+    cycles = slice(done, done + good)
     values = vars(solution) | solution.saved
+    if run.fields is not None:
+        run.fields.error[cycles] = values["error"][:good]
+        run.fields.spread[cycles] = values["spread"][:good]
+        column = run.fields.names.index(run.fields.scored)
+        values["error"] = values["error"][:, column]
+        values["spread"] = values["spread"][:, column]
     for name in (*SERIES, "mean"):
         if values[name] is not None:
-            getattr(run, name)[done : done + good] = values[name][:good]
+            getattr(run, name)[cycles] = values[name][:good]
     run.ensemble = np.asarray(solution.ensemble)
     run.memory = {name: np.asarray(value) for name, value in solution.memory.items()}
     run.cycles_done = done + good
@@ -181,19 +199,28 @@ def _first_memory(model: Model, filter: AbstractFilter, run: Run, problem: Probl
     return starting_memory(model, filter, jnp.asarray(run.ensemble), t0, problem.forcing)
 
 
+def _distance(first: Array, second: Array, space: StateSpace | None) -> Array:
+    """The root mean square difference, (cycles,); on a space, by field, (cycles, fields)."""
+    if space is None:
+        return scores.rmse(first, second)
+    by_field = scores.rmse_by_field(first, second, space)
+    return jnp.stack([by_field[name] for name in space.spans], -1)
+
+
 @eqx.filter_jit
 def _stretch(
     done: Array,
     carried: tuple[Array, Memory, PyTree],
     model: Model,
     filter: AbstractFilter,
+    space: StateSpace | None,
     stacked: tuple[Problem, PRNGKeyArray],
     structure: PyTree,
     length: int,
-    options: tuple[bool, bool],
+    options: _Options,
     devices: Devices,
 ) -> Solution:
-    (keep_fields, replace_failed), alone = options, len(carried[0]) == 1
+    alone = len(carried[0]) == 1
 
     def one(done: Array, model: Model, filter: AbstractFilter, item: tuple) -> Solution:
         cycles = done + jnp.arange(length)
@@ -213,13 +240,15 @@ def _stretch(
             memory=memory,
             forcing=rows_of(problem.forcing, cycles),
             carried=members_carried,
-            replace_failed=replace_failed,
+            replace_failed=options.replace_failed,
+            likelihood=options.likelihood,
             throw=False,
             devices=worthwhile(devices, ensemble) if alone else None,
         )
-        spread = jnp.sqrt((solution.spread**2).mean(1))
-        error = spread * jnp.nan if truth is None else scores.rmse(solution.mean, truth)
-        saved, mean = {"error": error, "spread": spread}, solution.mean if keep_fields else None
+        spread = _distance(solution.spread, jnp.zeros_like(solution.spread), space)
+        error = spread * jnp.nan if truth is None else _distance(solution.mean, truth, space)
+        saved = {"error": error, "spread": spread}
+        mean = solution.mean if options.keep_fields else None
         return dataclasses.replace(solution, mean=mean, spread=None, saved=saved)
 
     if alone:

@@ -1,11 +1,13 @@
-"""The ocean's long free run, computed once and kept in the user's cache folder."""
+"""Long free runs, computed once and kept in the user's cache folder."""
 
 import contextlib
 import hashlib
 import os
 import sys
 import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,43 +17,60 @@ from ..foundation.atomic import replacing
 from ..models.qg import QG
 
 _FORMAT = 1
+_UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
+
+Arrays = dict[str, np.ndarray]
+Item = TypeVar("Item")
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("JAXDA_CACHE") or platformdirs.user_cache_dir("jaxda"))
 
 
-def free_run(model: QG, steps: np.ndarray) -> np.ndarray:
-    """The state after each of these numbers of steps from rest, (len(steps), state)."""
-    # Rounded to float32, so that processes with and without float64 share the file.
-    fields = {k: v if isinstance(v, str) else float(np.float32(v)) for k, v in vars(model).items()}
-    digest = hashlib.sha256(repr((_FORMAT, sorted(fields.items()), steps.tolist())).encode())
-    path = cache_folder() / f"ocean-{digest.hexdigest()[:16]}.npz"
+def cached(name: str, recipe: tuple, compute: Callable[[], Arrays]) -> Arrays:
+    """The arrays that `compute` gives, from the cache folder if they are there.
+
+    `recipe` holds all that decides them, so that a changed set-up gets a file of its own.
+    """
+    digest = hashlib.sha256(repr((_FORMAT, *recipe)).encode())
+    path = cache_folder() / f"{name}-{digest.hexdigest()[:16]}.npz"
     # A missing or damaged file is computed again.
-    unreadable = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
-    with contextlib.suppress(*unreadable), path.open("rb") as file:
-        return np.load(file)["states"]
-    with jax.enable_x64(True):
-        states = _integrate(model, steps)
+    with contextlib.suppress(*_UNREADABLE), path.open("rb") as file:
+        arrays = dict(np.load(file))
+        del arrays["format_version"]
+        return arrays
+    arrays = compute()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as (draft,), draft.open("wb") as file:
-            np.savez(file, format_version=_FORMAT, states=states)
+            np.savez(file, format_version=_FORMAT, **arrays)  # pyright: ignore[reportArgumentType]
     except OSError as error:
         print(f"The spin-up could not be kept in {path.parent}: {error}", file=sys.stderr)
-    return states
+    return arrays
 
 
-def _integrate(model: QG, steps: np.ndarray) -> np.ndarray:
+def with_progress(items: Sequence[Item], message: str) -> Iterator[Item]:
+    """The items in turn, after a message on standard error, and with a bar on a terminal."""
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    console.print(f"Spinning up the ocean, once: {steps[-1]:,} steps.", highlight=False)
-    states = [np.zeros(model.size)]
+    console.print(message, highlight=False)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("spin-up", total=int(steps[-1]))
-        for count in np.diff(steps, prepend=0):
-            states.append(np.asarray(model(states[-1], 0.0, count * model.dt)))
-            bar.advance(task, int(count))
-    return np.array(states[1:])
+        yield from bar.track(items, description="spin-up")
+
+
+def free_run(model: QG, steps: np.ndarray) -> np.ndarray:
+    """The ocean's state after each of these numbers of steps from rest, (len(steps), state)."""
+    # Rounded to float32, so that processes with and without float64 share the file.
+    fields = {k: v if isinstance(v, str) else float(np.float32(v)) for k, v in vars(model).items()}
+
+    def integrate() -> Arrays:
+        message = f"Spinning up the ocean, once: {steps[-1]:,} steps."
+        states = [np.zeros(model.size)]
+        with jax.enable_x64(True):
+            for count in with_progress(list(np.diff(steps, prepend=0)), message):
+                states.append(np.asarray(model(states[-1], 0.0, count * model.dt)))
+        return {"states": np.array(states[1:])}
+
+    return cached("ocean", (sorted(fields.items()), steps.tolist()), integrate)["states"]

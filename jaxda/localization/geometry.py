@@ -208,6 +208,11 @@ class FieldPositions(AbstractGeometry):
         self._has_vertical = has_vertical
 
     @property
+    def on_earth(self) -> bool:
+        """Whether the first two coordinates are latitude and longitude."""
+        return self._on_earth
+
+    @property
     def axes(self) -> tuple[int, ...]:
         if self._on_earth:
             return (0, 0, 0, 1)[: len(self.periods) + 1]

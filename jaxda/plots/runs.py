@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from ..experiments import Run
+from ..experiments.field_scores import FieldScores
 from ..foundation.arrays import Values
 from ..tuning.descent import Tuning
+
+_MOST_FIELDS = 4  # that fit in a row of panels
+# Points that fill less of their rows and columns than this are not a grid, and are drawn as dots.
+_MOST_CELLS_PER_VALUE = 5
+_DOT_AREA, _PANEL_AREA = 40, 30_000  # in square points
 
 
 def literal(label: str) -> str:
@@ -41,15 +47,45 @@ def _log_scale(axes: Axes) -> None:
         axes.set_ylim(bottom=0)
 
 
-def _image(axes: Axes, values: np.ndarray, title: str, scale: np.ndarray, label: str) -> None:
+def _colours(scale: np.ndarray) -> dict[str, Any]:
+    """A colour map and its range, for values like these."""
     finite = scale[np.isfinite(scale)]
     low, high = np.percentile(finite, [0.1, 99.9]) if finite.size else (-1, 1)
     # A diverging map, centred on 0, only for data that take both signs.
-    reach = max(-low, high)
-    colours = ("RdBu_r", -reach, reach) if low < 0 < high else ("viridis", low, high)
-    image = axes.imshow(values, colours[0], vmin=colours[1], vmax=colours[2], origin="lower")
+    if low < 0 < high:
+        reach = max(-low, high)
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _image(axes: Axes, values: np.ndarray, title: str, scale: np.ndarray, label: str) -> None:
+    image = axes.imshow(values, origin="lower", **_colours(scale))
     axes.set(title=literal(title), xlabel="x (grid points)", ylabel="y (grid points)")
     axes.figure.colorbar(image, ax=axes, shrink=0.8, label=literal(label))
+
+
+def _map(axes: Axes, fields: FieldScores, state: np.ndarray, title: str, scale: np.ndarray) -> None:
+    """One level of the scored field, at its own coordinates."""
+    level = fields.map
+    values = state[level.entries]
+    colours = _colours(scale[level.entries])
+    x, columns = np.unique(level.x, return_inverse=True)
+    y, rows = np.unique(level.y, return_inverse=True)
+    if x.size * y.size <= _MOST_CELLS_PER_VALUE * values.size:
+        grid = np.full((y.size, x.size), np.nan)
+        grid[rows, columns] = values
+        image = axes.pcolormesh(x, y, grid, **colours)
+    else:
+        area = min(_DOT_AREA, _PANEL_AREA / values.size)
+        image = axes.scatter(level.x, level.y, area, values, linewidths=0, **colours)
+    axes.set(title=literal(title), xlabel=level.x_label, ylabel=level.y_label)
+    axes.figure.colorbar(image, ax=axes, shrink=0.8, label=literal(fields.label(fields.scored)))
+
+
+def _scored_units(record: Run) -> str:
+    if record.fields is None:
+        return "(state units)"
+    return literal(f"of {record.fields.label(record.fields.scored)}")
 
 
 def fields(panels: Mapping[str, Any], *, label: str = "") -> Figure:
@@ -64,7 +100,10 @@ def fields(panels: Mapping[str, Any], *, label: str = "") -> Figure:
 
 
 def run(record: Run) -> Figure:
-    """A run's error, spread and log-likelihood over time, and its last state beside the truth."""
+    """A run's error, spread and log-likelihood over time, and its last state beside the truth.
+
+    On a `StateSpace`, the errors are by field, and the maps are of one level of the scored field.
+    """
     done, settings = record.cycles_done, record.settings
     figure = Figure((12, 7), layout="constrained")
     ending = "" if record.status == "ok" else f"\n{record.status}"
@@ -74,37 +113,62 @@ def run(record: Run) -> Figure:
         )
     )
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    errors, likelihood = top.subplots(1, 2)
-    if np.isfinite(record.error).any():
-        _curve(errors, record.error[:done], label="error")
-    _curve(errors, record.spread[:done], label="spread")
-    errors.set_ylabel("root mean square (state units)")
-    errors.legend()
-    _log_scale(errors)
+    if record.fields is None:
+        errors, likelihood = top.subplots(1, 2)
+        _error_and_spread(errors, record.error[:done], record.spread[:done])
+        errors.set_ylabel("root mean square (state units)")
+    else:
+        likelihood = _errors_by_field(top, record.fields, done)
     _curve(likelihood, record.log_likelihood[:done], color="C2")
     likelihood.set_ylabel("log-likelihood")
+    _last_state(bottom, record)
+    return figure
 
-    states = {"analysis mean": record.ensemble.mean(0)}
-    if record.truth is not None and done:
-        truth = record.truth[done - 1]
-        states = {
-            "truth": truth,
-            **states,
-            "analysis mean − truth": states["analysis mean"] - truth,
-        }
-    if len(record.shape) == 2:
-        for axes, (title, state) in zip(
-            bottom.subplots(1, len(states), squeeze=False)[0], states.items(), strict=True
-        ):
-            scale = state if "−" in title else states["analysis mean"]
-            _image(axes, state.reshape(record.shape), f"{title}, last cycle", scale, "state units")
-    else:
-        axes = bottom.subplots()
-        for title, state in states.items():
+
+def _error_and_spread(axes: Axes, error: np.ndarray, spread: np.ndarray) -> None:
+    if np.isfinite(error).any():
+        _curve(axes, error, label="error")
+    _curve(axes, spread, label="spread")
+    axes.legend()
+    _log_scale(axes)
+
+
+def _errors_by_field(figure: SubFigure, fields: FieldScores, done: int) -> Axes:
+    """Draw a panel for each of the first fields, the scored one first, and return one more."""
+    names = sorted(fields.names, key=lambda name: name != fields.scored)[:_MOST_FIELDS]
+    *panels, spare = figure.subplots(1, len(names) + 1)
+    for axes, name in zip(panels, names, strict=True):
+        column = fields.names.index(name)
+        _error_and_spread(axes, fields.error[:done, column], fields.spread[:done, column])
+        axes.set_title(literal(fields.label(name)))
+    panels[0].set_ylabel("root mean square, weighted by area")
+    return spare
+
+
+def _last_state(figure: SubFigure, record: Run) -> None:
+    mean = record.ensemble.mean(0)
+    # Each panel's values, and those that set its colours.
+    panels = {"analysis mean": (mean, mean)}
+    if record.truth is not None and record.cycles_done:
+        truth = record.truth[record.cycles_done - 1]
+        error = mean - truth
+        panels = {"truth": (truth, mean), **panels, "analysis mean − truth": (error, error)}
+
+    if record.fields is None and len(record.shape) != 2:
+        axes = figure.subplots()
+        for title, (state, _) in panels.items():
             axes.plot(state, label=title, marker=".")
         axes.set(xlabel="entry of the state", ylabel="last cycle (state units)")
         axes.legend()
-    return figure
+        return
+    row = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (title, (state, scale)) in zip(row, panels.items(), strict=True):
+        if record.fields is None:
+            _image(axes, state.reshape(record.shape), f"{title}, last cycle", scale, "state units")
+        else:
+            _map(axes, record.fields, state, title, scale)
+    if record.fields is not None:
+        figure.suptitle(literal(f"{record.fields.map.title}, last cycle"))
 
 
 def comparison(runs: Mapping[str, Sequence[Run]]) -> Figure:
@@ -126,7 +190,8 @@ def comparison(runs: Mapping[str, Sequence[Run]]) -> Figure:
             bars.bar(place, np.mean(scores), color=f"C{place}", alpha=0.7)
             bars.plot([place] * len(scores), scores, "k.", markersize=4)
     series.set(
-        ylabel=f"root mean square {curve} (state units)", title=literal(first.settings.experiment)
+        ylabel=f"root mean square {curve} {_scored_units(first)}",
+        title=literal(first.settings.experiment),
     )
     series.legend()
     _log_scale(series)
