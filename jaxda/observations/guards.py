@@ -15,7 +15,19 @@ from .options import ObservationOptions
 from .rows import Rows
 from .screening import FAR, Guards, standard_departures
 
+# Seconds beyond which observations are unlikely to be meant for one analysis time.
+_LONG_SPAN = 86400
 _FAR_APART = 3 * 86400
+# Argo's and OceanSITES' flags run to 9; these are "probably bad", "bad" and "missing".
+_BAD_FLAGS = (3, 4, 9)
+_LAST_FLAG = 9
+# Tracks may wind on past 360 degrees, and a pole may be rounded upward.
+_MOST_LONGITUDE = 720
+_MOST_LATITUDE = 90.001
+# An odd multiplier, so that the hash of a row depends on which column holds which value.
+_HASH_MULTIPLIER = np.uint64(1000003)
+# Other units are suggested only if they fit so many times better.
+_CLEARLY_BETTER = 5
 # Seconds that a decoded time may be short of what was meant.
 _TIME_ROUNDING = 1e-3
 _USUAL_UNITS = (
@@ -37,27 +49,15 @@ _USUAL_UNITS = (
 
 
 def screen(rows: Rows, options: ObservationOptions, on_earth: bool) -> None:
-    """What can be told from the table alone."""
-    table, reasons = rows.table, rows.reasons
+    """Leave out the rows that the table alone shows to be wrong."""
+    table = rows.table
+    reasons = rows.reasons
     if options.guards("qc") and "qc" in table:
-        codes, flags = pd.factorize(table["qc"])
-        known = np.array(
-            pd.to_numeric(pd.Series(np.asarray(flags, object)), errors="coerce"), float
-        )
-        reasons.give(np.append(np.isin(known, (3, 4, 9)), False)[codes], "failed quality control")
-        if odd := [
-            str(flag)
-            for flag, number in zip(flags, known, strict=True)
-            if str(flag).strip() and not 0 <= number <= 9
-        ]:
-            warnings.warn(
-                f"The column qc holds {odd[0]!r}; only 3, 4 and 9 are left out.", stacklevel=1
-            )
+        reasons.give(_failed_quality_control(table), "failed quality control")
     if options.guards("position") and on_earth and "lon" in table:
-        lon = numbers(table, "lon")
-        reasons.give(
-            (abs(lon) > 720) | (abs(numbers(table, "lat")) > 90.001), "impossible position"
-        )
+        bad_longitude = abs(numbers(table, "lon")) > _MOST_LONGITUDE
+        bad_latitude = abs(numbers(table, "lat")) > _MOST_LATITUDE
+        reasons.give(bad_longitude | bad_latitude, "impossible position")
     if options.guards("fill"):
         reasons.give(np.isnan(rows.std) & is_fill(table["value"].to_numpy()), "fill value")
         reasons.give((rows.std <= 0) & ~np.isnan(rows.value), "fill value")
@@ -65,17 +65,30 @@ def screen(rows: Rows, options: ObservationOptions, on_earth: bool) -> None:
         reasons.give(_repeated(table) & ~np.isnan(rows.value), "duplicate")
 
 
+def _failed_quality_control(table: pd.DataFrame) -> np.ndarray:
+    codes, flags = pd.factorize(table["qc"])
+    numeric = np.array(pd.to_numeric(pd.Series(np.asarray(flags, object)), errors="coerce"), float)
+    for flag, number in zip(flags, numeric, strict=True):
+        if str(flag).strip() and not 0 <= number <= _LAST_FLAG:
+            warnings.warn(
+                f"The column qc holds {str(flag)!r}; only 3, 4 and 9 are left out.", stacklevel=1
+            )
+            break
+    # A missing flag has the code −1, which picks the appended False.
+    return np.append(np.isin(numeric, _BAD_FLAGS), False)[codes]
+
+
 def _repeated(table: pd.DataFrame) -> np.ndarray:
     digest = np.zeros(len(table), np.uint64)
     for name in table.columns.drop("source_file", errors="ignore"):
         digest = (
-            digest * np.uint64(1000003) + hash_pandas_object(table[name], index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
+            digest * _HASH_MULTIPLIER + hash_pandas_object(table[name], index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
         )
     ordered = np.sort(digest)
     twice = np.flatnonzero(np.isin(digest, ordered[1:][ordered[1:] == ordered[:-1]]))
-    found = np.zeros(len(table), bool)
-    found[twice] = pd.Series(digest[twice]).duplicated().to_numpy()
-    return found
+    is_repeat = np.zeros(len(table), bool)
+    is_repeat[twice] = pd.Series(digest[twice]).duplicated().to_numpy()
+    return is_repeat
 
 
 def select_times(
@@ -107,18 +120,22 @@ def select_times(
         rows.reasons.give(
             ~in_window(rows.seconds, centre, duration(options.window)), "outside the window"
         )
-    elif not timed and np.isfinite(known := rows.seconds[rows.reasons.open]).any():
-        first, last = np.nanmin(known), np.nanmax(known)
-        if (
-            last - first > _FAR_APART / 3
-            or max(abs(first - centre), abs(last - centre)) > _FAR_APART
-        ):
-            warnings.warn(
-                f"The observations run from {written(first, calendar)} to "
-                f"{written(last, calendar)}, and all are used as if made at the members' time; "
-                "select some with --window.",
-                stacklevel=1,
-            )
+    elif not timed:
+        _warn_if_far_apart(rows.seconds[rows.reasons.open], centre, calendar)
+
+
+def _warn_if_far_apart(seconds: np.ndarray, centre: float, calendar: str) -> None:
+    if not np.isfinite(seconds).any():
+        return
+    first = np.nanmin(seconds)
+    last = np.nanmax(seconds)
+    if last - first > _LONG_SPAN or max(abs(first - centre), abs(last - centre)) > _FAR_APART:
+        warnings.warn(
+            f"The observations run from {written(first, calendar)} to "
+            f"{written(last, calendar)}, and all are used as if made at the members' time; "
+            "select some with --window.",
+            stacklevel=1,
+        )
 
 
 def require_errors(rows: Rows) -> None:
@@ -158,21 +175,26 @@ def judge(
     options: ObservationOptions,
 ) -> None:
     """Give the reasons that need the forecast's mean and spread at the rows `seen`."""
-    reasons, value, std = rows.reasons, rows.value[seen], rows.std[seen]
+    reasons = rows.reasons
+    value = rows.value[seen]
+    std = rows.std[seen]
     reasons.give(seen[np.isnan(value)], "no value")
     judgement = guards_for(rows, seen, options).judge(value - mean, spread, std)
     reasons.give(seen[judgement.is_fill], "fill value")
     distance = standard_departures(value - mean, spread**2 + std**2)
-    for kind in np.unique(rows.kind[seen]) if options.guards("departure") else ():
-        of_kind = (rows.kind[seen] == kind) & reasons.open[seen]
-        if of_kind.any():
-            first = seen[of_kind][0]
-            field = (
-                None if rows.field[first] < 0 or rows.given[first] else fields[rows.field[first]]
-            )
-            _require_same_units(
-                rows.types[kind], field, value[of_kind], mean[of_kind], distance[of_kind]
-            )
+    if options.guards("departure"):
+        for kind in np.unique(rows.kind[seen]):
+            of_kind = (rows.kind[seen] == kind) & reasons.open[seen]
+            if of_kind.any():
+                first = seen[of_kind][0]
+                field = (
+                    None
+                    if rows.field[first] < 0 or rows.given[first]
+                    else fields[rows.field[first]]
+                )
+                _require_same_units(
+                    rows.types[kind], field, value[of_kind], mean[of_kind], distance[of_kind]
+                )
     reasons.give(seen[judgement.is_outlier], "outlier")
     reasons.give(seen[judgement.is_far], "far from the forecast")
     rows.std[seen] = judgement.std
@@ -193,12 +215,16 @@ def _require_same_units(
     if (scaled > FAR).mean() <= 0.5:
         return
     changes = {
-        own: change
-        for own in _USUAL_UNITS
-        if field and (change := units.conversion(own, field.units))
+        unit: change
+        for unit in _USUAL_UNITS
+        if field and (change := units.conversion(unit, field.units))
     }
-    best = min(changes, key=lambda own: miss(*changes[own]), default=None)
-    guess = f" They would fit in {best}." if best and miss(*changes[best]) < miss(1, 0) / 5 else ""
+    best = min(changes, key=lambda unit: miss(*changes[unit]), default=None)
+    guess = (
+        f" They would fit in {best}."
+        if best and miss(*changes[best]) < miss(1, 0) / _CLEARLY_BETTER
+        else ""
+    )
     raise ValueError(
         f"Most observations of {name} are more than {FAR} standard deviations from the forecast: "
         f"near {np.median(value):.4g}, for {np.median(mean):.4g}.{guess} State their units in a "

@@ -18,6 +18,8 @@ from ..grids.describe import find_variable, resolve
 from ..grids.field import Field
 from .options import ObservationOptions
 
+# Files label the same salinities, near 35, with any of these.
+_SALINITY_UNITS = {"1", "1e-3", "g/kg", "g kg-1", ""}
 _SYNONYMS = {
     "sea_surface_foundation_temperature": "sea_surface_temperature",
     "sea_surface_subskin_temperature": "sea_surface_temperature",
@@ -30,7 +32,8 @@ class Reasons:
     """Why each row is left out. The first reason stands."""
 
     def __init__(self, count: int) -> None:
-        self.codes, self.texts = np.zeros(count, np.int16), [""]
+        self.codes = np.zeros(count, np.int16)
+        self.texts = [""]
 
     @property
     def open(self) -> np.ndarray:
@@ -59,6 +62,8 @@ class Reasons:
 
 @dataclasses.dataclass
 class Rows:
+    """The table of observations, and arrays with one entry for each of its rows."""
+
     table: pd.DataFrame
     reasons: Reasons
     field: np.ndarray  # its place among the fields, or −1
@@ -77,13 +82,9 @@ class Rows:
             labels(self.table, "type"),
             labels(self.table, "variable"),
         )
-        rows = np.any(
-            [
-                np.array([own.casefold() == name.casefold() for own in texts])[codes]
-                for codes, texts in columns
-            ],
-            0,
-        )
+        rows = np.zeros(len(self.table), bool)
+        for codes, texts in columns:
+            rows |= np.array([text.casefold() == name.casefold() for text in texts], bool)[codes]
         if not rows.any():
             warnings.warn(
                 f"{flag} names {name!r}, but the types are {', '.join(self.types[:20])}.",
@@ -96,27 +97,25 @@ def labels(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[str]]:
     """A column of text as codes and the texts that they stand for."""
     if name not in table:
         return np.zeros(len(table), np.int8), [""]
-    codes, found = pd.factorize(table[name], use_na_sentinel=False)
-    return codes.astype(np.min_scalar_type(-len(found))), [
-        "" if pd.isna(x) else str(x).strip() for x in found
-    ]
+    codes, entries = pd.factorize(table[name], use_na_sentinel=False)
+    texts = ["" if pd.isna(entry) else str(entry).strip() for entry in entries]
+    return codes.astype(np.min_scalar_type(-len(texts))), texts
 
 
 def read_all(observations: object, axes: list[str], options: ObservationOptions) -> pd.DataFrame:
-    reading, tables, names = (
-        Reading(axes, options.decimal, options.encoding, list(options.std)),
-        [],
-        [],
-    )
+    """All files and data frames of observations, as one table."""
+    reading = Reading(axes, options.decimal, options.encoding, list(options.std))
+    tables = []
+    names = []
     for item in several(observations):
         is_frame = isinstance(item, pd.DataFrame)
         table = checked_table(item, reading) if is_frame else read_table(Path(item), reading)
         names.append(f"table {len(names) + 1}" if is_frame else str(item))
         position = options.position
         if isinstance(position, Mapping):
-            position = next(
-                (own for key, own in position.items() if key in Path(names[-1]).name), None
-            )
+            # The longest key wins, because "buoy1" is also part of the name "buoy12.csv".
+            keys = [key for key in position if key in Path(names[-1]).name]
+            position = position[max(keys, key=len)] if keys else None
         if position is not None and "lat" not in table and "lon" not in table:
             table = table.assign(lat=float(position[0]), lon=float(position[1]))
         tables.append(table)
@@ -134,86 +133,106 @@ def matches(
     table: pd.DataFrame, catalog: Catalog, options: ObservationOptions
 ) -> dict[str, str | None]:
     """The variable that each observed name stands for."""
-    (codes, names), (standard_codes, standards) = (
-        labels(table, "variable"),
-        labels(table, "standard_name"),
-    )
-    stated = np.zeros(len(names), int)
-    stated[codes] = standard_codes
+    codes, names = labels(table, "variable")
+    standard_codes, standards = labels(table, "standard_name")
+    standard_of_name = np.zeros(len(names), int)
+    standard_of_name[codes] = standard_codes
     known = list(catalog.member.variables)
-    mapped = {name.casefold(): resolve(catalog, own, known) for name, own in options.map.items()}
-    found = {}
-    for name, standard in zip(names, (standards[i] for i in stated), strict=True):
-        tried = (
-            find_variable(catalog, own) for own in (name, standard, _SYNONYMS.get(standard, ""))
-        )
-        found[name] = (
-            mapped.get(name.casefold()) or mapped.get(standard) or next(filter(None, tried), None)
-        )
-        theirs = catalog.text(found[name], "standard_name") if found[name] else ""
-        if standard == "sea_water_temperature" and re.search("potential|conservative", theirs):
-            warnings.warn(
-                f"{name} is in-situ temperature, and is compared with {theirs} as it is.",
-                stacklevel=1,
+    mapped = {
+        name.casefold(): resolve(catalog, target, known) for name, target in options.map.items()
+    }
+    variables = {}
+    for name, standard_code in zip(names, standard_of_name, strict=True):
+        standard = standards[standard_code]
+        variable = mapped.get(name.casefold()) or mapped.get(standard)
+        if not variable:
+            variable = _first_variable(catalog, [name, standard, _SYNONYMS.get(standard, "")])
+        if variable:
+            _warn_if_other_quantity(
+                name, standard, variable, catalog.text(variable, "standard_name")
             )
-        if re.match("(east|north)ward", standard) and found[name] and theirs != standard:
-            warnings.warn(
-                f"{name} is {standard}, and is not turned to the direction of {found[name]}.",
-                stacklevel=1,
-            )
-    for name in mapped.keys() - {own.casefold() for own in names + standards}:
+        variables[name] = variable
+    for name in mapped.keys() - {text.casefold() for text in names + standards}:
         warnings.warn(f"--map names {name!r}, which is not among the observations.", stacklevel=1)
-    return found
+    return variables
+
+
+def _first_variable(catalog: Catalog, names: list[str]) -> str | None:
+    for name in names:
+        if variable := find_variable(catalog, name):
+            return variable
+    return None
+
+
+def _warn_if_other_quantity(name: str, standard: str, variable: str, model_standard: str) -> None:
+    if standard == "sea_water_temperature" and re.search("potential|conservative", model_standard):
+        warnings.warn(
+            f"{name} is in-situ temperature, and is compared with {model_standard} as it is.",
+            stacklevel=1,
+        )
+    if re.match("(east|north)ward", standard) and model_standard != standard:
+        warnings.warn(
+            f"{name} is {standard}, and is not turned to the direction of {variable}.", stacklevel=1
+        )
 
 
 def as_rows(
     table: pd.DataFrame,
-    found: dict[str, str | None],
+    variables: dict[str, str | None],
     fields: dict[str, Field],
     members: int,
     options: ObservationOptions,
 ) -> Rows:
-    (codes, names), (kind, types) = labels(table, "variable"), labels(table, "type")
-    # A row with no type is of its variable's; so is one whose type several variables share.
-    pairs, distinct = pd.factorize(kind.astype(np.int64) * len(names) + codes)
-    owners = np.bincount(distinct // len(names))
-    texts = [
-        own
-        if (own := types[pair // len(names)]) and owners[pair // len(names)] == 1
-        else f"{own} {names[pair % len(names)]}".strip()
-        for pair in distinct
-    ]
-    types, which = np.unique(texts, return_inverse=True)
-    order = list(fields)
-    field = np.array(
-        [order.index(own) if (own := found[name]) in fields else -1 for name in names], np.int16
-    )
+    """The table with each row's field, type and error. `variables` comes from `matches`."""
+    codes, names = labels(table, "variable")
+    kind, types = _types(table, codes, names)
+    field_numbers: dict[str | None, int] = {name: number for number, name in enumerate(fields)}
+    field_of_name = np.array([field_numbers.get(variables[name], -1) for name in names], np.int16)
     rows = Rows(
-        table,
-        Reasons(len(table)),
-        field[codes],
-        which.astype(np.int32)[pairs],
-        types.tolist(),
-        table["value"].to_numpy(float, copy=True),
-        standard_deviations(table),
-        _evaluated(table),
-        _given(table, members),
+        table=table,
+        reasons=Reasons(len(table)),
+        field=field_of_name[codes],
+        kind=kind,
+        types=types,
+        value=table["value"].to_numpy(float, copy=True),
+        std=standard_deviations(table),
+        evaluated=_evaluated(table),
+        given=_given(table, members),
     )
     for code, name in enumerate(names):
-        if found[name] not in fields:
-            rows.reasons.give(
-                (codes == code) & ~rows.given,
-                "variable is not analysed" if found[name] else "unknown variable",
-            )
-    _convert(rows, list(fields.values()))
+        if variables[name] not in fields:
+            reason = "variable is not analysed" if variables[name] else "unknown variable"
+            rows.reasons.give((codes == code) & ~rows.given, reason)
+    _convert_units(rows, list(fields.values()))
     for name, std in options.std.items():
-        own = rows.field == order.index(name) if name in fields else rows.of_type(name, "--std")
-        rows.std[own & np.isnan(rows.std)] = std
+        named = rows.field == field_numbers[name] if name in fields else rows.of_type(name, "--std")
+        rows.std[named & np.isnan(rows.std)] = std
     for name, factor in options.error_factor.items():
         rows.std[rows.of_type(name, "--error-factor")] *= factor
     for name in several(options.evaluate):
         rows.evaluated |= rows.of_type(name, "--evaluate")
     return rows
+
+
+def _types(
+    table: pd.DataFrame, variable_codes: np.ndarray, variables: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's type, as codes and names.
+
+    The variable's name is added where a row has no type, or one that several variables share.
+    """
+    type_codes, stated = labels(table, "type")
+    pair_codes, pairs = pd.factorize(type_codes.astype(np.int64) * len(variables) + variable_codes)
+    variables_of_type = np.bincount(pairs // len(variables))
+    texts = []
+    for pair in pairs:
+        type_code, variable_code = divmod(pair, len(variables))
+        if stated[type_code] and variables_of_type[type_code] == 1:
+            texts.append(stated[type_code])
+        else:
+            texts.append(f"{stated[type_code]} {variables[variable_code]}".strip())
+    types, type_of_pair = np.unique(texts, return_inverse=True)
+    return type_of_pair.astype(np.int32)[pair_codes], types.tolist()
 
 
 def _evaluated(table: pd.DataFrame) -> np.ndarray:
@@ -239,33 +258,39 @@ def _given(table: pd.DataFrame, members: int) -> np.ndarray:
     return table[columns].notna().any(axis=1).to_numpy()  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _convert(rows: Rows, fields: list[Field]) -> None:
+def _convert_units(rows: Rows, fields: list[Field]) -> None:
+    """Put values and errors in their fields' units, in place."""
     codes, stated = labels(rows.table, "units")
+    if not any(stated):
+        return
     wanted = (rows.field >= 0) & ~rows.given
-    for pair in (
-        pd.unique((rows.field.astype(np.int32) * len(stated) + codes)[wanted]).tolist()  # pyright: ignore[reportAttributeAccessIssue]
-        if any(stated)
-        else ()
-    ):
-        field, own = fields[pair // len(stated)], stated[pair % len(stated)]
-        spelled = {units.spelled(own), units.spelled(field.units)}
-        if not units.spelled(own) or (
-            units.is_salinity(field.name, field.standard_name)
-            and spelled <= {"1", "1e-3", "g/kg", "g kg-1", ""}
-        ):
-            continue
-        if (change := units.conversion(own, field.units)) is None:
-            if all(units.is_known(text) for text in (own, field.units)):
-                raise ValueError(
-                    f"Observations of {field.name} are in {own}, which cannot be turned into its "
-                    f"units, {field.units}."
-                )
-            warnings.warn(
-                f"Observations of {field.name} are in {own}, and it is in "
-                f"{field.units or 'no stated units'}; they are taken as the same.",
-                stacklevel=1,
-            )
-        elif change != (1, 0):
-            chosen = wanted & (rows.field == pair // len(stated)) & (codes == pair % len(stated))
-            rows.value[chosen] = rows.value[chosen] * change[0] + change[1]
-            rows.std[chosen] *= abs(change[0])
+    pairs = (rows.field.astype(np.int32) * len(stated) + codes)[wanted]
+    for pair in pd.unique(pairs):
+        field_number, unit_code = divmod(int(pair), len(stated))
+        factor, offset = _conversion(stated[unit_code], fields[field_number])
+        if (factor, offset) != (1, 0):
+            chosen = wanted & (rows.field == field_number) & (codes == unit_code)
+            rows.value[chosen] = rows.value[chosen] * factor + offset
+            rows.std[chosen] *= abs(factor)
+
+
+def _conversion(unit: str, field: Field) -> tuple[float, float]:
+    """The factor and offset that take a value in `unit` to the field's units."""
+    if not units.spelled(unit):
+        return 1, 0
+    spellings = {units.spelled(unit), units.spelled(field.units)}
+    if units.is_salinity(field.name, field.standard_name) and spellings <= _SALINITY_UNITS:
+        return 1, 0
+    if (change := units.conversion(unit, field.units)) is not None:
+        return change
+    if units.is_known(unit) and units.is_known(field.units):
+        raise ValueError(
+            f"Observations of {field.name} are in {unit}, which cannot be turned into its "
+            f"units, {field.units}."
+        )
+    warnings.warn(
+        f"Observations of {field.name} are in {unit}, and it is in "
+        f"{field.units or 'no stated units'}; they are taken as the same.",
+        stacklevel=1,
+    )
+    return 1, 0

@@ -12,7 +12,14 @@ from ..grids.levels import MEASURES
 from ..grids.stencils import Stencil
 from .rows import Reasons, Rows, labels
 
+# Rows that are located together, which bounds the memory of their stencils.
 _AT_ONCE = 200_000
+# Where levels vary, layers are 2 m thick at the surface and a tenth of the depth below.
+# In pressure they are 2% thick.
+_LAYERS_PER_LOG_DEPTH = 10
+_EVEN_LAYERS_DEPTH = 20
+_LAYERS_PER_LOG_PRESSURE = 50
+_PRESSURE = list(MEASURES).index("pressure")
 
 
 def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
@@ -33,10 +40,8 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
             offsets -= period * np.rint(offsets / period)
         return values[first] + np.bincount(group, weight * offsets) / total
 
-    table, dims = (
-        rows.table,
-        {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)},
-    )
+    table = rows.table
+    dims = {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)}
     places = [
         key for key in table if key in {"lat", "lon", "level", *MEASURES, *map(column_key, dims)}
     ]
@@ -44,7 +49,8 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
         key for key in table if key in ("variable", "type", "use") or str(key).endswith("_units")
     ]
     on_earth = any(field.plane.positions for field in fields)
-    value, std = mean(rows.value), total**-0.5
+    value = mean(rows.value)
+    std = total**-0.5
     new = table.iloc[first][words].assign(
         **{
             key: mean(numbers(table, key), 360 if key == "lon" and on_earth else None)
@@ -58,8 +64,10 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
     kept = np.ones(len(table), bool)
     kept[mergeable] = False
     rest = np.flatnonzero(kept)
-    both, reasons = np.r_[first, rest], Reasons(0)
-    reasons.codes, reasons.texts = rows.reasons.codes[both], rows.reasons.texts
+    both = np.r_[first, rest]
+    reasons = Reasons(0)
+    reasons.codes = rows.reasons.codes[both]
+    reasons.texts = rows.reasons.texts
     return Rows(
         joined([new, table.iloc[rest]] if len(rest) else [new]),
         reasons,
@@ -78,6 +86,14 @@ def _nearest(stencil: Stencil) -> np.ndarray:
     return np.take_along_axis(stencil.indices, stencil.weights.argmax(1)[:, None], 1)[:, 0]
 
 
+def _layer(measure: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """A depth, height or pressure as a fractional number of layers."""
+    with np.errstate(all="ignore"):
+        by_pressure = _LAYERS_PER_LOG_PRESSURE * np.log(value)
+        by_depth = _LAYERS_PER_LOG_DEPTH * np.arcsinh(value / _EVEN_LAYERS_DEPTH)
+    return np.where(measure == _PRESSURE, by_pressure, by_depth)
+
+
 def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
     """A key that rows to be merged share; −1 for the others."""
     keys = np.full(len(rows.table), -1)
@@ -90,16 +106,12 @@ def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
     )
     stated = [labels(rows.table, f"{name}_units")[0] for name in MEASURES]
     for place, field in enumerate(fields):
-        own = np.flatnonzero(wanted & (rows.field == place))
-        for part in np.array_split(own, 1 + len(own) // _AT_ONCE) if len(own) else ():
+        field_rows = np.flatnonzero(wanted & (rows.field == place))
+        if not len(field_rows):
+            continue
+        for part in np.array_split(field_rows, 1 + len(field_rows) // _AT_ONCE):
             outer, levels, plane, reasons = field.locate(rows.table.iloc[part])
-            # Where levels vary, layers are 2 m thick at the surface and a tenth of the depth below.
-            with np.errstate(all="ignore"):
-                layer = np.where(
-                    levels.measure == 2,
-                    50 * np.log(levels.value),
-                    10 * np.arcsinh(levels.value / 20),
-                )
+            layer = _layer(levels.measure, levels.value)
             parts = {
                 "level": np.where(
                     levels.measure < 0, _nearest(levels.stencil), np.nan_to_num(layer).round()

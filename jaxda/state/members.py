@@ -23,6 +23,8 @@ _MEMBER_NAMES = (
     "member", "members", "ensemble", "ensemble_member", "ens", "ens_member", "mem", "member_id",
     "realization", "realisation", "number", "nens",
 )  # fmt: skip
+# Coordinates may differ by the rounding of single precision.
+_COORDINATE_TOLERANCE = 2e-7
 
 
 def opened(place: Place) -> Source:
@@ -31,6 +33,8 @@ def opened(place: Place) -> Source:
 
 @dataclasses.dataclass(frozen=True)
 class Members:
+    """An ensemble: one source for each member, or one source with a member dimension."""
+
     sources: Sequence[Source]
     dim: str | None  # along which one source holds them all
     records: Sequence[dict[str, int]]  # of each source
@@ -48,8 +52,8 @@ class Members:
             raise ValueError(f"{self.sources[0].label} has no variable {layout.name}.")
         if self.dim:
             return layout.read(self.sources[0], self.records[0], window, self.dim)
-        each = zip(self.sources, self.records, strict=True)
-        return np.concatenate([layout.read(source, record, window) for source, record in each])
+        pairs = zip(self.sources, self.records, strict=True)
+        return np.concatenate([layout.read(source, record, window) for source, record in pairs])
 
     def first(self) -> "Members":
         """The first member alone."""
@@ -61,85 +65,99 @@ class Members:
             source.close()
 
 
-def member_dimension(sources: Sequence[Source], given: str | None, fewest: int) -> str | None:
+def member_dimension(sources: Sequence[Source], requested: str | None, fewest: int) -> str | None:
+    """The dimension along which one source holds the members; None if a source is one member."""
     if len(sources) > 1:
-        if given is not None:
+        if requested is not None:
             raise ValueError(
                 "A member dimension is for one file; several files are one member each."
             )
         return None
-    sizes, where = sources[0].sizes, f"{sources[0].label}: " * bool(sources[0].path)
-    found = [given] if given else [dim for dim in sizes if dim.casefold() in _MEMBER_NAMES]
-    if not found and fewest < 2:
+    sizes = sources[0].sizes
+    where = f"{sources[0].label}: " if sources[0].path else ""
+    if requested:
+        dims = [requested]
+        cause = f"no dimension {requested!r}"
+    else:
+        dims = [dim for dim in sizes if dim.casefold() in _MEMBER_NAMES]
+        cause = "no one dimension with a usual name for members"
+    if not dims and fewest < 2:
         return None
-    if len(found) != 1 or found[0] not in sizes:
-        cause = (
-            f"no dimension {given!r}" if given else "no one dimension with a usual name for members"
-        )
+    if len(dims) != 1 or dims[0] not in sizes:
         raise ValueError(
             f"{where}The ensemble has {cause}; name one of {', '.join(sizes)} with --member-dim, "
             "or give one file for each member."
         )
-    if sizes[found[0]] < fewest:
-        raise ValueError(f"{where}The ensemble needs at least {fewest} members along {found[0]}.")
-    return found[0]
+    if sizes[dims[0]] < fewest:
+        raise ValueError(f"{where}The ensemble needs at least {fewest} members along {dims[0]}.")
+    return dims[0]
 
 
 def require_same_grid(catalog: Catalog, fields: Iterable[Field], others: Members) -> None:
-    """That each source holds the fields, on the catalog's grid and in its units."""
-    first, fields = catalog.member, list(fields)
+    """Raise unless each source holds the fields, on the catalog's grid and in its units."""
+    first = catalog.member
+    fields = list(fields)
     dims = {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)}
-    positions = [
-        n for n in first.variables if is_position(catalog, n) and dims & {*catalog[n].dims}
-    ]
-    coordinates = {
-        n: catalog.values(n)
-        for n in {*filter(catalog.coordinate, dims), *positions}
-        if n in first.variables
-    }
+    coordinates = _coordinates_along(catalog, dims)
     for source, record in zip(others.sources, others.records, strict=True):
         differs = f"The grid of {source.label} differs from that of {first.label}"
         for dim in sorted(dims):
             if (size := source.sizes.get(dim, 0)) != first.sizes[dim]:
                 raise ValueError(f"{differs}: {dim} has {size} points, not {first.sizes[dim]}.")
         for field in fields:
-            own, needed = (
-                source.variables.get(field.name),
-                {*field.layout.levels, *field.plane.dims},
-            )
-            if own is None or {d for d, n in own.sizes.items() if n > 1} - {
-                others.dim,
-                *record,
-            } != {d for d in needed if first.sizes[d] > 1}:
-                raise ValueError(
-                    f"{source.label} has no variable {field.name} shaped as in {first.label}."
-                )
-            stated = (str(x.variables[field.name].attrs.get("units", "")) for x in (source, first))
-            if all(both := list(stated)) and units.conversion(*both) != (1, 0):
-                raise ValueError(
-                    f"{field.name} is in {both[0]} in {source.label}, but in {both[1]} in "
-                    f"{first.label}."
-                )
+            _require_same_shape(field, source, first, {others.dim, *record})
+            _require_same_units(field.name, source, first)
         for name, values in coordinates.items():
             if source is first and others.dim not in catalog[name].dims:
                 continue
-            if name not in source.variables or not _same(
-                source, record, others.dim, name, catalog.axes(name), values
-            ):
-                raise ValueError(
-                    f"{differs}, in {name}."
-                    if source is not first
-                    else f"The members' grids differ in {name}."
-                )
+            if _has_coordinate(source, record, others.dim, name, catalog.axes(name), values):
+                continue
+            if source is first:
+                raise ValueError(f"The members' grids differ in {name}.")
+            raise ValueError(f"{differs}, in {name}.")
 
 
-def _same(
+def _coordinates_along(catalog: Catalog, dims: set[str]) -> dict[str, np.ndarray]:
+    """The first member's axes and positions that lie along any of `dims`."""
+    variables = catalog.member.variables
+    positions = [
+        name for name in variables if is_position(catalog, name) and dims & {*catalog[name].dims}
+    ]
+    names = {*filter(catalog.coordinate, dims), *positions}
+    return {name: catalog.values(name) for name in names if name in variables}
+
+
+def _require_same_shape(
+    field: Field, source: Source, first: Source, ignored_dims: set[str | None]
+) -> None:
+    variable = source.variables.get(field.name)
+    if variable is not None:
+        dims = {dim for dim, size in variable.sizes.items() if size > 1}
+        needed = {dim for dim in (*field.layout.levels, *field.plane.dims) if first.sizes[dim] > 1}
+        if dims - ignored_dims == needed:
+            return
+    raise ValueError(f"{source.label} has no variable {field.name} shaped as in {first.label}.")
+
+
+def _require_same_units(name: str, source: Source, first: Source) -> None:
+    stated = str(source.variables[name].attrs.get("units", ""))
+    expected = str(first.variables[name].attrs.get("units", ""))
+    if stated and expected and units.conversion(stated, expected) != (1, 0):
+        raise ValueError(
+            f"{name} is in {stated} in {source.label}, but in {expected} in {first.label}."
+        )
+
+
+def _has_coordinate(
     source: Source, record: dict, dim: str | None, name: str, axes: tuple, values: np.ndarray
 ) -> bool:
-    own = Layout(name, (), axes).read(source, record, (slice(None),) * len(axes), dim)
-    return own.shape[2:] == values.shape and np.allclose(
-        own, values, rtol=2e-7, atol=0, equal_nan=True
-    )
+    """Whether every member in the source has these values of the coordinate."""
+    if name not in source.variables:
+        return False
+    stored = Layout(name, (), axes).read(source, record, (slice(None),) * len(axes), dim)
+    if stored.shape[2:] != values.shape:
+        return False
+    return np.allclose(stored, values, rtol=_COORDINATE_TOLERANCE, atol=0, equal_nan=True)
 
 
 def dates_at(source: Source, record: dict[str, int]) -> tuple[np.ndarray, str]:
@@ -148,9 +166,10 @@ def dates_at(source: Source, record: dict[str, int]) -> tuple[np.ndarray, str]:
 
 
 def date_of(members: Members) -> tuple[float, str]:
-    """The members' date and calendar, with a word for each that has another."""
-    found = [dates_at(*own) for own in zip(members.sources, members.records, strict=True)]
-    calendar, dates = found[0][1], np.concatenate([dates for dates, _ in found]).round()
+    """The members' most common date, and their calendar. Warns of members of another date."""
+    dated = list(map(dates_at, members.sources, members.records))
+    calendar = dated[0][1]
+    dates = np.concatenate([source_dates for source_dates, _ in dated]).round()
     # Members that the user takes from a series have no one date.
     is_series = members.dim is not None and is_time(Catalog(members.sources[0]), members.dim)
     if is_series or len(dates) not in (1, members.count) or np.isnan(dates).all():

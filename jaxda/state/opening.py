@@ -16,6 +16,10 @@ from ..grids.times import dates_of, instant, is_time, written
 from .members import Members, date_of, member_dimension, opened, require_same_grid
 from .options import GridOptions
 
+# Dates within a second are the same; times that are plain numbers may differ only by rounding.
+_DATE_TOLERANCE = 1
+_NUMBER_TOLERANCE = 1e-9
+
 
 @dataclasses.dataclass(frozen=True)
 class OpenedEnsemble:
@@ -51,18 +55,22 @@ def open_ensemble(
 def catalog_of(
     sources: Sequence[Source], options: GridOptions, fewest: int
 ) -> tuple[Catalog, str | None]:
+    """The catalog of the first member with the options applied, and the member dimension."""
     dim = member_dimension(sources, options.member_dim, fewest)
     catalog = Catalog(sources[0], [opened(place) for place in several(options.grid)])
-    catalog.fixed |= {dim: 0} if dim else {}
+    if dim:
+        catalog.fixed |= {dim: 0}
     names = candidates(catalog, dim)
     masks = {"": options.mask} if isinstance(options.mask, str) else dict(options.mask or {})
     for variable, mask in sorted(masks.items()):
         if mask not in catalog:
             raise ValueError(f"There is no mask {mask!r} in the members or in a --grid file.")
-        for name in [resolve(catalog, variable, names)] if variable else set(names) - {mask}:
+        masked = [resolve(catalog, variable, names)] if variable else set(names) - {mask}
+        for name in masked:
             catalog.impose(name, {"mask": mask}, "given")
-    for name in names if options.land_value is not None else ():
-        catalog.impose(name, {"land_value": options.land_value}, "given")
+    if options.land_value is not None:
+        for name in names:
+            catalog.impose(name, {"land_value": options.land_value}, "given")
     apply_conventions(catalog, several(options.convention), options.attributes)
     return catalog, dim
 
@@ -76,22 +84,20 @@ def table_axes(catalog: Catalog, member_dim: str | None) -> list[str]:
 def record_dimensions(
     catalog: Catalog, member_dim: str | None, variables: Sequence[str] | None
 ) -> list[str]:
-    """Those along which the fields have several times."""
-    named, chosen = bookkeeping(catalog), {find_variable(catalog, name) for name in variables or ()}
-    names = [
-        n
-        for n in candidates(catalog, member_dim)
-        if (n in chosen if chosen else not role_of(catalog, n, named))
-    ]
-    most = max((len(catalog.axes(name)) for name in names), default=0)
-    dims = {
-        dim
-        for name in names
-        if len(catalog.axes(name)) >= min(most, 2)
-        for dim in catalog.axes(name)
-    }
+    """The dimensions along which the fields have several times."""
+    bookkeeping_names = bookkeeping(catalog)
+    chosen = {find_variable(catalog, name) for name in variables or ()}
+    names = candidates(catalog, member_dim)
+    if chosen:
+        names = [name for name in names if name in chosen]
+    else:
+        names = [name for name in names if not role_of(catalog, name, bookkeeping_names)]
+    field_axes = [catalog.axes(name) for name in names]
+    most_axes = max(map(len, field_axes), default=0)
+    # A variable with one axis counts only if no variable has more.
+    dims = {dim for axes in field_axes if len(axes) >= min(most_axes, 2) for dim in axes}
     dated = dates_of(catalog)[1]
-    return sorted(dim for dim in dims if is_time(catalog, dim) or (dim in dated and most > 1))
+    return sorted(dim for dim in dims if is_time(catalog, dim) or (dim in dated and most_axes > 1))
 
 
 def at_time(
@@ -107,50 +113,59 @@ def at_time(
         if options.time is None and along in numbered:
             continue
         for source, record in zip(sources, records, strict=True):
-            own = catalog if source is sources[0] else Catalog(source)
-            record[along] = _record(own, along, options.time)
+            source_catalog = catalog if source is sources[0] else Catalog(source)
+            record[along] = _record(source_catalog, along, options.time)
     catalog.fixed |= records[0]
     return Members(sources, dim, records)
 
 
 def _record(catalog: Catalog, dim: str, when: object) -> int:
-    (seconds, dims, calendar), size = dates_of(catalog), catalog.member.sizes.get(dim, 0)
-    is_dated = dim in dims
+    """The index along `dim` of the record that --time names."""
+    seconds, date_dims, calendar = dates_of(catalog)
+    size = catalog.member.sizes.get(dim, 0)
+    is_dated = dim in date_dims
     if is_dated:
-        seconds = seconds[tuple(slice(None) if own == dim else 0 for own in dims)]
+        times = seconds[tuple(slice(None) if date_dim == dim else 0 for date_dim in date_dims)]
+    elif dim in catalog and catalog[dim].numeric:
+        times = catalog.member.read(dim, {})
     else:
-        seconds = (
-            catalog.member.read(dim, {})
-            if dim in catalog and catalog[dim].numeric
-            else np.arange(size)
-        )
+        times = np.arange(size)
     if when in ("first", "last"):
-        return int(np.nanargmin(seconds) if when == "first" else np.nanargmax(seconds))
+        return int(np.nanargmin(times) if when == "first" else np.nanargmax(times))
     if when is not None:
         try:
             wanted = instant(when, calendar) if is_dated else float(str(when))
         except ValueError:
             wanted = np.nan
-        if (found := np.flatnonzero(abs(seconds - wanted) <= (1 if is_dated else 1e-9))).size:
-            return int(found[0])
+        tolerance = _DATE_TOLERANCE if is_dated else _NUMBER_TOLERANCE
+        matching = np.flatnonzero(abs(times - wanted) <= tolerance)
+        if matching.size:
+            return int(matching[0])
     listed = [
-        written(float(x), calendar) if is_dated else f"{x:g}" for x in seconds if np.isfinite(x)
+        written(float(time), calendar) if is_dated else f"{time:g}"
+        for time in times
+        if np.isfinite(time)
     ]
-    listed = listed if len(listed) <= 8 else [*listed[:4], "…", *listed[-3:]]
+    advice = "Pick one" if when is None else f"None is {when}; pick one"
     raise ValueError(
-        f"{catalog.member.label} has {size} records along {dim}: {', '.join(listed)}. "
-        + ("Pick one" if when is None else f"None is {when}; pick one")
-        + " with --time, which also takes first and last."
+        f"{catalog.member.label} has {size} records along {dim}: {_abridged(listed)}. "
+        f"{advice} with --time, which also takes first and last."
     )
 
 
-def analysis_time(own: float, calendar: str, options: GridOptions, picked: bool) -> float:
+def _abridged(texts: list[str]) -> str:
+    """A list for a message, with its middle left out if that makes it shorter."""
+    ends = [*texts[:4], "…", *texts[-3:]]
+    return ", ".join(ends if len(texts) > len(ends) else texts)
+
+
+def analysis_time(members_date: float, calendar: str, options: GridOptions, picked: bool) -> float:
     if options.time is None or picked or options.time in ("first", "last"):
-        return own
+        return members_date
     asked = instant(options.time, calendar)
-    if abs(asked - own) > 1:
+    if abs(asked - members_date) > _DATE_TOLERANCE:
         warnings.warn(
-            f"The members are of {written(own, calendar)}, but --time is "
+            f"The members are of {written(members_date, calendar)}, but --time is "
             f"{written(asked, calendar)}.",
             stacklevel=1,
         )

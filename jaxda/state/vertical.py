@@ -13,7 +13,12 @@ from ..grids.plane import Window
 from ..grids.terms import Reader
 from ..grids.vertical import Vertical
 
-_SEA_LEVEL_PRESSURE = 1e5
+_SEA_LEVEL_PRESSURE = 1e5  # Pa
+# A radius of a metre or less, or of 10 in ln p (more than the atmosphere), means something else.
+_LEAST_HEIGHT_RADIUS = 1
+_MOST_LOG_PRESSURE_RADIUS = 10
+# The measures from which each kind of coordinate can be computed.
+_MEASURES = {"height": ("depth", "height"), "pressure": ("pressure",)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,21 +36,16 @@ class VerticalCoordinate:
             raise ValueError(
                 "A vertical radius needs a variable with a vertical axis, and there is none."
             )
-        first = max(
+        reference = max(
             layered,
             key=lambda field: (bool(field.vertical and field.vertical.varying), field.depth),
         )
-        if any(own.varying for own in verticals):
-            for kind, measures in ("height", ("depth", "height")), ("pressure", ("pressure",)):
-                if all(
-                    own.by(*measures) or own.measure in measures or own.measure == "depth"
-                    for own in verticals
-                ):
-                    if radius is None or (radius > 1 if kind == "height" else radius < 10):
-                        return cls(
-                            kind, 0.0 if kind == "height" else np.log(_SEA_LEVEL_PRESSURE), first
-                        )
-                    break
+        if any(vertical.varying for vertical in verticals):
+            kind = _shared_kind(verticals)
+            if kind == "height" and (radius is None or radius > _LEAST_HEIGHT_RADIUS):
+                return cls(kind, 0.0, reference)
+            if kind == "pressure" and (radius is None or radius < _MOST_LOG_PRESSURE_RADIUS):
+                return cls(kind, np.log(_SEA_LEVEL_PRESSURE), reference)
             if radius is not None:
                 warnings.warn(
                     f"The vertical radius {radius:g} is taken in the files' own levels. Where "
@@ -53,52 +53,46 @@ class VerticalCoordinate:
                     "logarithm.",
                     stacklevel=1,
                 )
-        elif len({(own.measure, own.factor) for own in verticals if len(own.axis.values) > 1}) > 1:
-            if any(own.measure not in ("depth", "height") for own in verticals):
+        elif _have_several_scales(verticals):
+            if any(vertical.measure not in _MEASURES["height"] for vertical in verticals):
                 raise ValueError(
                     "A vertical radius needs one kind of level, but the variables have several; "
                     "analyse them apart with --variables."
                 )
-            return cls("height", 0.0, first)
-        assert first.vertical is not None
-        levels = _own(first.vertical)
-        surface = (
-            levels.max() if first.vertical.measure == "pressure" else levels[abs(levels).argmin()]
-        )
-        return cls("own", float(surface), first)
+            return cls("height", 0.0, reference)
+        assert reference.vertical is not None
+        levels = _file_levels(reference.vertical)
+        if reference.vertical.measure == "pressure":
+            surface = levels.max()
+        else:
+            surface = levels[abs(levels).argmin()]
+        return cls("own", float(surface), reference)
 
     @property
     def units(self) -> str:
         vertical = self.reference.vertical
-        own = vertical and (vertical.true or vertical.axis).units
-        return {"height": "m", "pressure": "ln p"}.get(self.kind, own or "levels")
+        file_units = vertical and (vertical.true or vertical.axis).units
+        return {"height": "m", "pressure": "ln p"}.get(self.kind, file_units or "levels")
 
     def at(self, field: Field, members: Reader, window: Window) -> np.ndarray:
         """(levels, columns or 1). A thickness lies at the surface, so that its sum stays true."""
-        vertical = field.vertical
-        values = (
-            None
-            if vertical is None or field.is_thickness
-            else self._levels(vertical, members, window)
-        )
-        if values is None:
-            return np.broadcast_to(
-                ground := self._ground(field, members, window), (field.levels, ground.shape[1])
-            )
-        return np.tile(values, (field.levels // field.depth, 1))
+        if field.vertical is not None and not field.is_thickness:
+            levels = self._levels(field.vertical, members, window)
+            if levels is not None:
+                return np.tile(levels, (field.levels // field.depth, 1))
+        ground = self._ground(field, members, window)
+        return np.broadcast_to(ground, (field.levels, ground.shape[1]))
 
     def _levels(self, vertical: Vertical, members: Reader, window: Window) -> np.ndarray | None:
         if not vertical.is_vertical:
             return None
         if self.kind == "own":
-            return _own(vertical)[:, None]
-        if varying := vertical.by(
-            *(("depth", "height") if self.kind == "height" else ("pressure",))
-        ):
+            return _file_levels(vertical)[:, None]
+        if varying := vertical.by(*_MEASURES[self.kind]):
             centres = varying.read(members, window).centres.mean(0, dtype=float)
             with np.errstate(all="ignore"):
                 return centres if self.kind == "height" else np.log(centres)
-        levels = _own(vertical)[:, None] * vertical.factor
+        levels = _file_levels(vertical)[:, None] * vertical.factor
         if vertical.measure == "depth":
             return None if self._is_air else -levels
         return levels if self.kind == "height" else np.log(levels)
@@ -123,21 +117,43 @@ class VerticalCoordinate:
         """For observations that are not interpolated; NaN where they give no place of this kind."""
         vertical = self.reference.vertical
         assert vertical is not None
-        if self.kind == "own" and vertical.measure in ("", "length"):
-            return numbers(rows, "level")
-        kind, unit = (vertical.measure, vertical.factor) if self.kind == "own" else (self.kind, 1.0)
-        if kind == "pressure":
-            found = in_units(rows, "pressure", "Pa", unit) / unit
-            found = found if self.kind == "own" else np.log(np.where(found > 0, found, np.nan))
-        else:
-            height, depth = (
-                in_units(rows, k, "m", unit if k == kind else 1) for k in ("height", "depth")
-            )
-            found = (
-                np.where(np.isnan(height), -depth, height) / unit * (-1 if kind == "depth" else 1)
-            )
-        return np.where(np.isnan(found) & (self.kind == "own"), numbers(rows, "level"), found)
+        levels = numbers(rows, "level")
+        if self.kind == "height":
+            return _measured(rows, "height", 1.0)
+        if self.kind == "pressure":
+            pressure = _measured(rows, "pressure", 1.0)
+            return np.log(np.where(pressure > 0, pressure, np.nan))
+        if vertical.measure in ("", "length"):
+            return levels
+        measured = _measured(rows, vertical.measure, vertical.factor)
+        return np.where(np.isnan(measured), levels, measured)
 
 
-def _own(vertical: Vertical) -> np.ndarray:
+def _measured(rows: pd.DataFrame, measure: str, unit: float) -> np.ndarray:
+    """The rows' pressure, height or depth, in multiples of `unit` pascals or metres."""
+    if measure == "pressure":
+        return in_units(rows, "pressure", "Pa", unit) / unit
+    height = in_units(rows, "height", "m", unit if measure == "height" else 1)
+    depth = in_units(rows, "depth", "m", unit if measure == "depth" else 1)
+    upward = np.where(np.isnan(height), -depth, height) / unit
+    return -upward if measure == "depth" else upward
+
+
+def _shared_kind(verticals: Sequence[Vertical]) -> str | None:
+    """The first kind of coordinate that every variable has. Depths go with either kind."""
+    for kind, measures in _MEASURES.items():
+        if all(
+            vertical.by(*measures) or vertical.measure in (*measures, "depth")
+            for vertical in verticals
+        ):
+            return kind
+    return None
+
+
+def _have_several_scales(verticals: Sequence[Vertical]) -> bool:
+    layered = [vertical for vertical in verticals if len(vertical.axis.values) > 1]
+    return len({(vertical.measure, vertical.factor) for vertical in layered}) > 1
+
+
+def _file_levels(vertical: Vertical) -> np.ndarray:
     return (vertical.true or vertical.axis).values.astype(float)
