@@ -12,11 +12,18 @@ from ..state.opening import OpenedEnsemble
 from .plan import Plan
 from .stages import Comparison
 
+# With fewer observations, the statistics are mostly noise.
 _FEWEST_TO_JUDGE = 30
+# A verdict needs a ratio beyond these factors, widened by 3 / √count for sampling error.
+# Errors that are stated too large do less harm, so they are allowed more.
+_TOLERANCE = 1.15
+_CAUTIOUS_ERROR_TOLERANCE = 1.25
+_SPREAD_TOLERANCE = 1.3
+_SAMPLING_MARGIN = 3
 
 
 class Moments(NamedTuple):
-    """Of the members, at each row that was compared with them."""
+    """The members' mean and spread at each row that was compared with them."""
 
     mean: np.ndarray
     spread: np.ndarray
@@ -89,15 +96,16 @@ def _rms(values: np.ndarray) -> float:
 
 def statistics(rows: Rows, table: pd.DataFrame, is_merged: bool) -> dict[str, dict[str, Any]]:
     """For each type, over the rows that were assimilated; over those evaluated, if none was."""
-    found = {}
+    types = {}
     weights = (
         np.nan_to_num(table["merged"].to_numpy(float), nan=1) if is_merged else np.ones(len(table))
     )
     for kind, name in enumerate(rows.types):
-        own = rows.kind == kind
-        used, compared = own & table["used"].to_numpy(), own & rows.reasons.open
-        counts = np.bincount(rows.reasons.codes[own], weights[own], len(rows.reasons.texts))
-        found[name] = {
+        of_type = rows.kind == kind
+        used = of_type & table["used"].to_numpy()
+        compared = of_type & rows.reasons.open
+        counts = np.bincount(rows.reasons.codes[of_type], weights[of_type], len(rows.reasons.texts))
+        types[name] = {
             "used": int(used.sum()),
             "evaluated": int((compared & ~used).sum()),
             "left_out": {
@@ -107,16 +115,17 @@ def statistics(rows: Rows, table: pd.DataFrame, is_merged: bool) -> dict[str, di
             },
         }
         if compared.any() and "posterior_mean" in table:
-            found[name] |= _fit(table.loc[used if used.any() else compared], bool(used.any()))
+            types[name] |= _fit(table.loc[used if used.any() else compared], bool(used.any()))
             if used.any() and (compared & ~used).any():
-                found[name]["evaluation"] = _fit(table.loc[compared & ~used], False)
-    return found
+                types[name]["evaluation"] = _fit(table.loc[compared & ~used], False)
+    return types
 
 
 def _fit(rows: pd.DataFrame, assimilated: bool) -> dict[str, Any]:
-    before, std, spread = (
-        rows[name].to_numpy() for name in ("innovation", "std_used", "prior_spread")
-    )
+    """Statistics of the departures before and after the analysis."""
+    before = rows["innovation"].to_numpy()
+    std = rows["std_used"].to_numpy()
+    spread = rows["prior_spread"].to_numpy()
     after = before + (rows["prior_mean"] - rows["posterior_mean"]).to_numpy()
     estimate = float(np.mean(before * after))
     return {
@@ -134,41 +143,52 @@ def _fit(rows: pd.DataFrame, assimilated: bool) -> dict[str, Any]:
 
 
 def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
-    said = []
+    """A sentence for each stated error or spread that the departures contradict."""
+    sentences = []
     for name, fit in types.items():
         count = fit["used"] or fit["evaluated"]
         if count < _FEWEST_TO_JUDGE or "ratio" not in fit:
             continue
-        stated, error = fit["stated_error"], fit["desroziers_error"] or fit["stated_error"]
-        chance = 1 + 3 / count**0.5
-        if not 1 / (1.25 * chance) < error / stated < 1.15 * chance:
-            how = "too small, so they are overconfident" if error > stated else "too large"
-            said.append(
-                f"The stated errors of {name} look {how}: {stated:.3g}, where the departures "
-                f"suggest {error:.3g}."
-            )
-        actual, spread = max(fit["prior_rms"] ** 2 - error**2, 0) ** 0.5, fit["prior_spread"]
-        expected = float(np.hypot(spread, error))
-        if (
-            not 1 / (1.15 * chance) < fit["prior_rms"] / expected < 1.15 * chance
-            and not spread / 1.3 < actual < spread * 1.3
-        ):
-            how = "overconfident" if actual > spread else "underconfident"
-            said.append(
-                f"The ensemble is {how} in {name}: its spread is {spread:.3g}, and its error about "
-                f"{actual:.3g}."
-            )
-    return said
+        error = fit["desroziers_error"] or fit["stated_error"]
+        chance = 1 + _SAMPLING_MARGIN / count**0.5
+        sentences.append(_error_verdict(name, fit["stated_error"], error, chance))
+        sentences.append(_spread_verdict(name, fit, error, chance))
+    return [sentence for sentence in sentences if sentence]
+
+
+def _error_verdict(name: str, stated: float, error: float, chance: float) -> str | None:
+    if 1 / (_CAUTIOUS_ERROR_TOLERANCE * chance) < error / stated < _TOLERANCE * chance:
+        return None
+    how = "too small, so they are overconfident" if error > stated else "too large"
+    return (
+        f"The stated errors of {name} look {how}: {stated:.3g}, where the departures "
+        f"suggest {error:.3g}."
+    )
+
+
+def _spread_verdict(name: str, fit: dict[str, Any], error: float, chance: float) -> str | None:
+    spread = fit["prior_spread"]
+    expected = float(np.hypot(spread, error))
+    if 1 / (_TOLERANCE * chance) < fit["prior_rms"] / expected < _TOLERANCE * chance:
+        return None
+    actual = max(fit["prior_rms"] ** 2 - error**2, 0) ** 0.5
+    if spread / _SPREAD_TOLERANCE < actual < spread * _SPREAD_TOLERANCE:
+        return None
+    how = "overconfident" if actual > spread else "underconfident"
+    return (
+        f"The ensemble is {how} in {name}: its spread is {spread:.3g}, and its error about "
+        f"{actual:.3g}."
+    )
 
 
 def ranks(comparison: Comparison) -> dict[str, list[int]]:
-    """Of each observation among the members, each with a draw of the observation's error."""
-    rows, observed, rng = comparison.rows, comparison.observed, np.random.default_rng(0)
-    value, std, rank = (
-        rows.value[observed.rows],
-        rows.std[observed.rows],
-        np.zeros(len(observed.rows), int),
-    )
+    """Each type's rank histogram, among members perturbed by the observations' errors."""
+    rows = comparison.rows
+    observed = comparison.observed
+    rng = np.random.default_rng(0)
+    value = rows.value[observed.rows]
+    std = rows.std[observed.rows]
+    rank = np.zeros(len(observed.rows), int)
     for member in observed.values:
         rank += member + std * rng.standard_normal(len(std)) < value
     kinds = np.where(rows.reasons.open[observed.rows], rows.kind[observed.rows], -1)

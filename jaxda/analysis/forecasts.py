@@ -16,41 +16,52 @@ from ..state.opening import OpenedEnsemble
 from ..state.reader import StateReader
 from .observe import Observed, observe
 
+_GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
+# Seconds by which a decoded time may miss what was meant.
+_TIME_ROUNDING = 1e-3
+# So many observations are enough to tell the members apart.
+_ROWS_TO_COMPARE = 2000
+# A member is misplaced if another's forecast is ten times nearer (a hundred in the square),
+# by more than the rounding of packed files.
+_MUCH_NEARER = 100
+_ROUNDING_SHARE = 1e-4
+
 
 def open_forecasts(members: Members, calendar: str, options: Options) -> dict[float, Members]:
     """The members at each date. Files of one date are in the members' order."""
-    sources, found = [opened(place) for place in several(options.forecasts)], {}
-    for source in sources:
-        seconds, dims, own = dates_of(Catalog(source))
+    records_by_date = {}
+    for source in [opened(place) for place in several(options.forecasts)]:
+        seconds, dims, source_calendar = dates_of(Catalog(source))
         seconds = seconds[tuple(0 if dim == members.dim else slice(None) for dim in dims)]
         dims = [dim for dim in dims if dim != members.dim]
-        if not np.isfinite(seconds).all() or (
-            own != calendar and {own, calendar} - {"standard", "gregorian", "proleptic_gregorian"}
-        ):
+        same_calendar = source_calendar == calendar or {source_calendar, calendar} <= _GREGORIAN
+        if not np.isfinite(seconds).all() or not same_calendar:
             raise ValueError(
                 f"{source.label} has no dates in the members' calendar, so it cannot be one of the "
                 "--forecasts."
             )
         for index in np.ndindex(seconds.shape):
-            found.setdefault(round(float(seconds[index]), 3), []).append(
-                (source, dict(zip(dims, index, strict=True)))
-            )
-    each = {}
-    for date, held in sorted(found.items()):
-        own, records = zip(*held, strict=True)
-        dim = member_dimension(own, options.member_dim if len(own) == 1 else None, 1)
-        each[date] = Members(own, dim, records)
-        if each[date].count != members.count:
+            date = round(float(seconds[index]), 3)
+            record = dict(zip(dims, index, strict=True))
+            records_by_date.setdefault(date, []).append((source, record))
+    forecasts = {}
+    for date, held in sorted(records_by_date.items()):
+        sources, records = zip(*held, strict=True)
+        dim = member_dimension(sources, options.member_dim if len(sources) == 1 else None, 1)
+        forecasts[date] = Members(sources, dim, records)
+        if forecasts[date].count != members.count:
             raise ValueError(
-                f"The --forecasts hold {each[date].count} members at {written(date, calendar)}, "
-                f"but the ensemble has {members.count}."
+                f"The --forecasts hold {forecasts[date].count} members at "
+                f"{written(date, calendar)}, but the ensemble has {members.count}."
             )
-    return each
+    return forecasts
 
 
 def require_within(rows: Rows, dates: np.ndarray) -> None:
     assert rows.seconds is not None
-    outside = (rows.seconds < dates[0] - 1e-3) | (rows.seconds > dates[-1] + 1e-3)
+    outside = (rows.seconds < dates[0] - _TIME_ROUNDING) | (
+        rows.seconds > dates[-1] + _TIME_ROUNDING
+    )
     rows.reasons.give(outside & ~rows.given, "outside the forecasts' times")
     rows.reasons.give(np.isnan(rows.seconds) & ~rows.given, "no time given")
 
@@ -65,7 +76,8 @@ def at_own_times(
 ) -> Observed:
     """With the observed values interpolated between the forecasts of the two nearest dates."""
     assert rows.seconds is not None
-    dates, seconds = np.array(list(forecasts)), rows.seconds[observed.rows]
+    dates = np.array(list(forecasts))
+    seconds = rows.seconds[observed.rows]
     is_timed = ~observed.apart
     values = np.where(is_timed, 0, observed.values)
     for position, (date, members) in enumerate(forecasts.items()):
@@ -95,14 +107,20 @@ def at_own_times(
 
 
 def _require_same_order(members: np.ndarray, forecasts: np.ndarray, files: Members) -> None:
-    one, other = (x[:, :2000] - x[:, :2000].mean(0) for x in (members, forecasts))
-    distances = np.array([((other - own) ** 2).sum(1) for own in one])
-    if (
-        wrong := np.flatnonzero(
-            np.diag(distances) > 100 * distances.min(1) + 1e-4 * distances.mean()
-        )
-    ).size:
+    """At the analysis time, each member must resemble the forecast in its own position."""
+    forecast_anomalies = _sample_anomalies(forecasts)
+    distances = np.array(
+        [((forecast_anomalies - member) ** 2).sum(1) for member in _sample_anomalies(members)]
+    )
+    allowed = _MUCH_NEARER * distances.min(1) + _ROUNDING_SHARE * distances.mean()
+    wrong = np.flatnonzero(np.diag(distances) > allowed)
+    if wrong.size:
         raise ValueError(
             f"The --forecasts are not in the members' order: member {wrong[0] + 1} matches "
             f"{files.label(int(distances[wrong[0]].argmin()))}."
         )
+
+
+def _sample_anomalies(values: np.ndarray) -> np.ndarray:
+    sample = values[:, :_ROWS_TO_COMPARE]
+    return sample - sample.mean(0)

@@ -36,10 +36,13 @@ def inspection(plan: Plan, reader: StateReader, workers: Workers) -> dict[str, A
 
 
 def _survey(reader: StateReader, part: Part) -> dict[str, _WindowSurvey]:
-    window, surveys = reader.windows[part.group][part.window], {}
+    window = reader.windows[part.group][part.window]
+    surveys = {}
     for field in reader.fields.groups[part.group].fields:
-        block, ranges = reader.read([field], window), {}
-        for varying in field.vertical.varying if field.vertical else ():
+        block = reader.read([field], window)
+        ranges = {}
+        varying_levels = field.vertical.varying if field.vertical else ()
+        for varying in varying_levels:
             centres = varying.read(reader.members.read, window).centres[0]
             centres = -centres if varying.measure == "depth" else centres
             wet = block.wet[: field.depth]
@@ -54,7 +57,19 @@ def _survey(reader: StateReader, part: Part) -> dict[str, _WindowSurvey]:
 
 
 def _describe(field: Field, parts: list[_WindowSurvey]) -> dict[str, Any]:
-    plane, vertical = field.plane, field.vertical
+    return {
+        "units": field.units,
+        "horizontal": _describe_plane(field),
+        "vertical": _describe_levels(field, parts),
+        "other_dimensions": [axis.dim for axis in field.outer],
+        "land": _describe_land(field),
+        "cells": field.size,
+        "wet": sum(part.wet for part in parts),
+    }
+
+
+def _describe_plane(field: Field) -> dict[str, Any]:
+    plane = field.plane
     horizontal: dict[str, Any] = {
         "kind": plane.kind,
         "dimensions": plane.dims,
@@ -63,37 +78,34 @@ def _describe(field: Field, parts: list[_WindowSurvey]) -> dict[str, Any]:
     }
     for name, values in zip(("latitude", "longitude"), plane.positions or (), strict=False):
         horizontal[name] = [float(np.nanmin(values)), float(np.nanmax(values))]
-    levels: dict[str, Any] | None = None
-    if vertical is not None:
-        ranges = {
-            m: [
-                float(min(p.ranges[m][0] for p in parts)),
-                float(max(p.ranges[m][1] for p in parts)),
-            ]
-            for m in parts[0].ranges
-        }
-        if vertical.true is not None:
-            ranges[vertical.measure] = [
-                float(f(vertical.true.values)) * vertical.factor for f in (np.min, np.max)
-            ]
-        origin = "; ".join(own.origin for own in vertical.varying) or vertical.origin
-        levels = {
-            "dimension": vertical.axis.dim,
-            "levels": field.depth,
-            "from": origin,
-            "range": ranges,
-            "lacks": vertical.lacks or None,
-        }
-    land = [
-        field.mask and field.mask.origin,
-        field.land_value is not None and f"{field.land_value:g} in every member",
-    ]
+    return horizontal
+
+
+def _describe_levels(field: Field, parts: list[_WindowSurvey]) -> dict[str, Any] | None:
+    vertical = field.vertical
+    if vertical is None:
+        return None
+    ranges = {}
+    for measure in parts[0].ranges:
+        least = min(part.ranges[measure][0] for part in parts)
+        most = max(part.ranges[measure][1] for part in parts)
+        ranges[measure] = [float(least), float(most)]
+    if vertical.true is not None:
+        ends = np.min(vertical.true.values), np.max(vertical.true.values)
+        ranges[vertical.measure] = [float(end) * vertical.factor for end in ends]
     return {
-        "units": field.units,
-        "horizontal": horizontal,
-        "vertical": levels,
-        "other_dimensions": [axis.dim for axis in field.outer],
-        "land": ", ".join(filter(None, land)) or "missing values",
-        "cells": field.size,
-        "wet": sum(part.wet for part in parts),
+        "dimension": vertical.axis.dim,
+        "levels": field.depth,
+        "from": "; ".join(varying.origin for varying in vertical.varying) or vertical.origin,
+        "range": ranges,
+        "lacks": vertical.lacks or None,
     }
+
+
+def _describe_land(field: Field) -> str:
+    signs = []
+    if field.mask and field.mask.origin:
+        signs.append(field.mask.origin)
+    if field.land_value is not None:
+        signs.append(f"{field.land_value:g} in every member")
+    return ", ".join(signs) or "missing values"

@@ -22,11 +22,14 @@ from .diagnostics import ranks, statistics, verdicts
 from .stages import AppliedAnalysis, SolvedAnalysis
 
 FORMAT_VERSION = 1
+# More observations than this only cover one another on a map.
 _MOST_DRAWN = 20_000
+# An option such as a dataset is recorded by the start of its text.
+_LONGEST_TEXT = 500
 
 
 def plain(value: object) -> PyTree:
-    """As strict JSON holds it."""
+    """The value in types that strict JSON can hold."""
     if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -34,14 +37,15 @@ def plain(value: object) -> PyTree:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return (
-        value if value is None or isinstance(value, bool | int | float | str) else str(value)[:500]
-    )
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return str(value)[:_LONGEST_TEXT]
 
 
 def settings_of(analysis: SolvedAnalysis) -> dict[str, Any]:
     """The filter's settings, and the options that are not at their defaults."""
-    plan, defaults = analysis.plan, vars(Options())
+    plan = analysis.plan
+    defaults = vars(Options())
     options = {
         name: value
         for name, value in vars(plan.options).items()
@@ -61,7 +65,8 @@ def summarise(
     seconds: dict[str, float],
 ) -> dict[str, Any]:
     """`seconds` are those of each stage, to which later stages add."""
-    plan, ensemble = analysis.plan, analysis.plan.ensemble
+    plan = analysis.plan
+    ensemble = plan.ensemble
     types = statistics(analysis.comparison.rows, table, plan.options.superob)
     used = table.loc[table["used"]]
     fits = {
@@ -112,33 +117,44 @@ def write_maps(
     path: Path, analysis: SolvedAnalysis, applied: AppliedAnalysis, table: pd.DataFrame
 ) -> None:
     """Rows of x, y and values: for each field at its surface, and for a sample of observations."""
+    fields = analysis.plan.fields
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for number, (name, field) in enumerate(analysis.plan.fields.by_name.items()):
+    for number, (name, field) in enumerate(fields.by_name.items()):
         columns, *values = np.hstack([tally.sample for tally in applied.tallies[name]])
-        points = np.c_[field.plane.points(columns.astype(int)), np.zeros((len(columns), 2))]
-        arrays[f"field_{number}"] = np.array(
-            [*(points.T[1::-1] if field.plane.positions else points.T[:2]), *values], "f4"
-        )
-    rows, observed = analysis.comparison.rows, analysis.comparison.observed
-    chosen = np.flatnonzero(table["used"].to_numpy()[observed.rows])
-    chosen = chosen[:: 1 + len(chosen) // _MOST_DRAWN]
-    places, own = (
-        np.c_[observed.places[chosen], np.zeros((len(chosen), 2))],
-        table.iloc[observed.rows[chosen]],
-    )
-    arrays["on_earth"] = on_earth = analysis.plan.fields.groups[0].plane.positions is not None
-    x, y = degrees(places[:, :3])[::-1] if on_earth else places.T[:2]
-    scaled = own["innovation"] / np.hypot(own["prior_spread"], own["std_used"])
-    influence = (1 - (own["posterior_spread"] / own["prior_spread"]) ** 2).clip(0, 1)
-    arrays["observations"] = np.array(
-        [x, y, influence, scaled, rows.kind[observed.rows[chosen]]], "f4"
-    )
+        points = _padded(field.plane.points(columns.astype(int)))
+        # Positions are (latitude, longitude), and a map has longitude along x.
+        x, y = points.T[1::-1] if field.plane.positions else points.T[:2]
+        arrays[f"field_{number}"] = np.array([x, y, *values], "f4")
+    on_earth = fields.groups[0].plane.positions is not None
+    arrays["on_earth"] = on_earth
+    arrays["observations"] = _observation_map(analysis, table, on_earth)
     with path.open("wb") as file:
         np.savez(file, **arrays)
 
 
+def _padded(points: np.ndarray) -> np.ndarray:
+    """With two columns of zeros, so that a grid with fewer than two axes has an x and a y."""
+    return np.c_[points, np.zeros((len(points), 2))]
+
+
+def _observation_map(analysis: SolvedAnalysis, table: pd.DataFrame, on_earth: bool) -> np.ndarray:
+    """Rows of x, y, influence, standardized innovation and type."""
+    observed = analysis.comparison.observed
+    chosen = np.flatnonzero(table["used"].to_numpy()[observed.rows])
+    chosen = chosen[:: 1 + len(chosen) // _MOST_DRAWN]
+    places = _padded(observed.places[chosen])
+    drawn = table.iloc[observed.rows[chosen]]
+    x, y = degrees(places[:, :3])[::-1] if on_earth else places.T[:2]
+    scaled = drawn["innovation"] / np.hypot(drawn["prior_spread"], drawn["std_used"])
+    influence = (1 - (drawn["posterior_spread"] / drawn["prior_spread"]) ** 2).clip(0, 1)
+    kind = analysis.comparison.rows.kind[observed.rows[chosen]]
+    return np.array([x, y, influence, scaled, kind], "f4")
+
+
 @dataclasses.dataclass(frozen=True)
 class Report:
+    """The summary and the maps of an analysis, read back from its output."""
+
     summary: dict[str, Any]
     maps: dict[str, np.ndarray]
 

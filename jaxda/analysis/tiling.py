@@ -1,5 +1,6 @@
 """Cutting a block into tiles of one shape, so that one compiled kernel serves them all."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,31 @@ from ..state.reader import Block
 
 # A tile of a strided grid has about so many steps along each side.
 _SIDE = 16
+# Narrower batches would save little work, and each width is compiled anew.
+_LEAST_WIDTH = 64
+# These bound the memory of one call of a kernel.
+_ITEM_SIZE = 2**16
+_FLAT_CELLS_PER_ITEM = 2**13
+_MOST_TILES = 64
+# Full tiles with few values in a column are cheap, so more of them go in a batch.
+_FEW_VALUES = 8
+_SHALLOW_BATCH_FACTOR = 4
+# Gives a node that serves no wet column the mean height of its tile.
+_LEAST_SHARE = 1e-9
+
+
+class _Tile(NamedTuple):
+    columns: np.ndarray
+    nodes: np.ndarray  # the places at which weights are solved for
+    blend: np.ndarray | None  # (columns, nodes); None if every column is a node
+
+
+class _Side(NamedTuple):
+    """A strided tile's extent along one axis."""
+
+    indices: np.ndarray  # in the window
+    nodes: np.ndarray  # in the whole plane
+    blend: np.ndarray  # (indices, nodes), the weights of linear interpolation
 
 
 class TileBatch(NamedTuple):
@@ -25,16 +51,22 @@ def side_of(stride: int) -> int:
 
 
 def _rounded(count: int, most: int) -> int:
-    return most if count > most / 4 else max(most // 4, 1) if count > 64 else min(64, most)
+    """One of three widths, so that few shapes are compiled."""
+    if count > most / 4:
+        return most
+    if count > _LEAST_WIDTH:
+        return max(most // 4, 1)
+    return min(_LEAST_WIDTH, most)
 
 
 def flat_batches(block: Block) -> Iterator[TileBatch]:
     """For work that treats every place alike."""
     columns = np.flatnonzero(block.wet.any(0))
-    width = _rounded(block.wet.shape[1], max(64, 2**13 * batch_size(2**16) // len(block.wet)))
+    most_cells = _FLAT_CELLS_PER_ITEM * batch_size(_ITEM_SIZE)
+    width = _rounded(block.wet.shape[1], max(_LEAST_WIDTH, most_cells // len(block.wet)))
     for start in range(0, len(columns), width):
-        own = columns[start : start + width]
-        yield TileBatch(slice(None), np.pad(own, (0, width - len(own)), "edge")[None])
+        batch = columns[start : start + width]
+        yield TileBatch(slice(None), np.pad(batch, (0, width - len(batch)), "edge")[None])
 
 
 def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[TileBatch]:
@@ -52,7 +84,7 @@ def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[TileB
         if len(columns := np.flatnonzero(wet)):
             width = _rounded(len(wet), search.TILE)
             tiles = columns[search.cut_into_tiles(places[columns] * scale, width)]
-            yield from _batched(values, size, [(own, places[own], None) for own in tiles])
+            yield from _batched(values, size, [_Tile(tile, places[tile], None) for tile in tiles])
 
 
 def _layers(block: Block) -> Iterator[tuple[np.ndarray | slice, np.ndarray | None]]:
@@ -67,61 +99,60 @@ def _layers(block: Block) -> Iterator[tuple[np.ndarray | slice, np.ndarray | Non
         yield np.array(values), block.heights[values[0]]
 
 
-def _batched(values: np.ndarray | slice, size: int, tiles: list[tuple]) -> Iterator[TileBatch]:
-    count = min(64, batch_size(2**16)) * (
-        4 if size < 8 and tiles and len(tiles[0][0]) >= search.TILE else 1
-    )
+def _batched(values: np.ndarray | slice, size: int, tiles: list[_Tile]) -> Iterator[TileBatch]:
+    """Batches of one length. The last is filled up with repeats of its last tile."""
+    count = min(_MOST_TILES, batch_size(_ITEM_SIZE))
+    if size < _FEW_VALUES and tiles and len(tiles[0].columns) >= search.TILE:
+        count *= _SHALLOW_BATCH_FACTOR
     for start in range(0, len(tiles), count):
-        own = tiles[start : start + count]
-        parts = zip(*own, *own[-1:] * (count - len(own)), strict=True)
-        yield TileBatch._make(
-            [values, *(None if part[0] is None else np.stack(part) for part in parts)]
-        )
+        batch = tiles[start : start + count]
+        batch += [batch[-1]] * (count - len(batch))
+        columns, nodes, blends = zip(*batch, strict=True)
+        blend = None if blends[0] is None else np.stack(blends)
+        yield TileBatch(values, np.stack(columns), np.stack(nodes), blend)
 
 
-def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> list[tuple]:
+def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> list[_Tile]:
     """Squares of columns, with nodes at every `stride`-th of the whole plane and at its last.
 
     A node needs a position but no water. The columns that are taken are cleared in `wet`.
     """
     assert block.origin is not None
-    (plane, window), side, tiles = block.origin, side_of(stride), []
-    each = []
-    for part, size in zip(window, plane.shape, strict=True):
-        own = []
-        for start in range(part.start, part.stop, side):
-            index = np.minimum(start + np.arange(side), size - 1)
-            nodes = np.minimum(start + np.arange(0, side + 1, stride), size - 1)
-            lower = (index - start) // stride
-            share = (index - nodes[lower]) / np.maximum(nodes[lower + 1] - nodes[lower], 1)
-            unit = np.eye(len(nodes))
-            own.append(
-                (
-                    index - part.start,
-                    nodes,
-                    unit[lower] * (1 - share[:, None]) + unit[lower + 1] * share[:, None],
-                )
-            )
-        each.append(own)
-    for rows, row_nodes, down in each[0]:
-        for across, nodes, along in each[1]:
-            columns = (rows[:, None] * (window[1].stop - window[1].start) + across).ravel()
-            if not wet[columns].any():
-                continue
-            where = plane.embedded(
-                plane.points((row_nodes[:, None] * plane.shape[1] + nodes).ravel())
-            )
-            if not np.isfinite(where).all():
-                continue
-            blend = np.kron(down, along)
-            if block.heights is not None:
-                # A node's height is the mean of those of the wet columns that it serves.
-                heights, shares = (
-                    np.where(wet[columns], places[columns, -1], 0),
-                    blend.T * wet[columns] + 1e-9 * wet[columns],
-                )
-                where = np.c_[where, shares @ heights / shares.sum(1)]
-            tiles.append((columns, where, blend))
-    for columns, _, _ in tiles:
-        wet[columns] = False
+    plane, window = block.origin
+    window_width = window[1].stop - window[1].start
+    sides = [_sides(part, size, stride) for part, size in zip(window, plane.shape, strict=True)]
+    tiles = []
+    for down, across in itertools.product(sides[0], sides[1]):
+        columns = (down.indices[:, None] * window_width + across.indices).ravel()
+        is_wet = wet[columns]
+        if not is_wet.any():
+            continue
+        node_columns = (down.nodes[:, None] * plane.shape[1] + across.nodes).ravel()
+        nodes = plane.embedded(plane.points(node_columns))
+        if not np.isfinite(nodes).all():
+            continue
+        blend = np.kron(down.blend, across.blend)
+        if block.heights is not None:
+            # A node's height is the mean of those of the wet columns that it serves.
+            heights = np.where(is_wet, places[columns, -1], 0)
+            shares = np.where(is_wet, blend.T + _LEAST_SHARE, 0)
+            nodes = np.c_[nodes, shares @ heights / shares.sum(1)]
+        tiles.append(_Tile(columns, nodes, blend))
+    for tile in tiles:
+        wet[tile.columns] = False
     return tiles
+
+
+def _sides(part: slice, size: int, stride: int) -> list[_Side]:
+    """Cut a window's `part` of an axis of `size` points into the sides of tiles."""
+    length = side_of(stride)
+    sides = []
+    for start in range(part.start, part.stop, length):
+        indices = np.minimum(start + np.arange(length), size - 1)
+        nodes = np.minimum(start + np.arange(0, length + 1, stride), size - 1)
+        lower = (indices - start) // stride
+        share = (indices - nodes[lower]) / np.maximum(nodes[lower + 1] - nodes[lower], 1)
+        unit = np.eye(len(nodes))
+        blend = unit[lower] * (1 - share[:, None]) + unit[lower + 1] * share[:, None]
+        sides.append(_Side(indices - part.start, nodes, blend))
+    return sides

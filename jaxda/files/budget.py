@@ -24,29 +24,43 @@ if TYPE_CHECKING:
     from ..state.fields import FieldGroup
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+# By default a quarter of the machine's memory is left to the system and to other programs.
 _SHARE = 0.75
+# An accelerator keeps a tenth free for the compiler; the host holds about a quarter of the solve.
+_DEVICE_SHARE = 0.9
+_HOST_SHARE_OF_SOLVE = 0.25
+# Bytes for each column: one level as it is written, and positions with their search if irregular.
+_REGULAR_COLUMN_BYTES = 16
+_IRREGULAR_COLUMN_BYTES = 160
+# Threads share one disk, so their number is capped, and each needs room for a useful window.
+_MOST_THREADS = 16
 # Python, its libraries and the compiler, measured on a job with almost no data.
 _PROGRAM = 480e6
 # Copies of a window that are alive at once, and the size past which a larger one is no faster.
-_COPIES, _BEST_WINDOW = 3.5, 24e6
+_COPIES = 3.5
+_BEST_WINDOW = 24e6
+_LEAST_THREAD_BYTES = _COPIES * _BEST_WINDOW / 3
 _ADVICE = "raise --memory, or analyse fewer variables (--variables) or members"
 
 
 def parse_bytes(size: str | float) -> float:
-    found = re.fullmatch(
+    match = re.fullmatch(
         r"(\d+\.?\d*(?:e\+?\d+)?|\.\d+) ?([kmgt]?)(i?)b?", str(size).strip().lower()
     )
-    if not found or not float(found[1]):
+    if not match or not float(match[1]):
         raise ValueError(f"--memory takes a size such as 2GB or 800MB, not {size!r}.")
-    unit = _UNITS[found[2]]
-    return float(found[1]) * (1024 ** round(math.log(unit, 1000)) if found[3] else unit)
+    unit = _UNITS[match[2]]
+    if match[3]:  # KiB, MiB and so on
+        unit = 1024 ** round(math.log(unit, 1000))
+    return float(match[1]) * unit
 
 
 def cores() -> int:
+    """The number of cores that this process may use."""
     process = psutil.Process()
-    return (
-        len(process.cpu_affinity() or ()) if hasattr(process, "cpu_affinity") else os.cpu_count()
-    ) or 1
+    if hasattr(process, "cpu_affinity"):  # macOS has none
+        return len(process.cpu_affinity() or ()) or 1
+    return os.cpu_count() or 1
 
 
 _PARKED: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
@@ -63,14 +77,17 @@ def parked(array: np.ndarray, folder: Path) -> np.ndarray:
 
 def release() -> None:
     """Hand back parked arrays, and freed memory, which glibc would keep for each thread."""
-    for pages in _PARKED if hasattr(mmap, "MADV_DONTNEED") else ():
-        pages.madvise(mmap.MADV_DONTNEED)
+    if hasattr(mmap, "MADV_DONTNEED"):
+        for pages in _PARKED:
+            pages.madvise(mmap.MADV_DONTNEED)
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
 @dataclasses.dataclass
 class Budget:
+    """The bytes that a job may take, and those that it already holds."""
+
     total: float
     held: float = _PROGRAM
 
@@ -80,7 +97,7 @@ class Budget:
         return cls(_SHARE * machine if asked is None else min(parse_bytes(asked), machine))
 
     def require(self, needed: float, advice: str = _ADVICE) -> float:
-        """What is left beside `needed`."""
+        """Raise MemoryError unless `needed` more bytes fit. Returns the bytes left beside them."""
         if self.held + needed > self.total:
             raise MemoryError(
                 f"This job needs about {(self.held + needed) / 1e9:,.2f} GB of memory, but may "
@@ -101,32 +118,42 @@ class Budget:
         )
         if limit is None:
             return self.require(needed, advice)
-        self.require(needed / 4, advice)
-        return Budget(0.9 * limit, 0).require(needed, f"that is on the {device.platform}; {advice}")
+        self.require(_HOST_SHARE_OF_SOLVE * needed, advice)
+        return Budget(_DEVICE_SHARE * limit, 0).require(
+            needed, f"that is on the {device.platform}; {advice}"
+        )
 
     def plan(
         self, groups: list["FieldGroup"], rows: int, step: int
     ) -> tuple[list[list[Window]], int]:
         """Windows for each group with sides in whole `step`s, and how many to work on at once."""
-        column = [group.values * rows * group.dtype.itemsize for group in groups]
-        least = max(
-            _COPIES * own * min(step**2, g.plane.size)
-            for own, g in zip(column, groups, strict=True)
+        column_bytes = [group.values * rows * group.dtype.itemsize for group in groups]
+        smallest_window = max(
+            _COPIES * column * min(step**2, group.plane.size)
+            for column, group in zip(column_bytes, groups, strict=True)
         )
-        # Positions and their search, and one level as it is written.
-        planes = sum(
-            g.plane.size * (16 if g.plane.kind in ("regular", "own axes") else 160) for g in groups
-        )
-        room = self.require(planes + least) + least
-        self.held += planes
-        threads = int(max(1, min(cores(), 16, room / 2 // max(least, _COPIES * _BEST_WINDOW / 3))))
-        size = room / 2 / threads / _COPIES
-        return [
-            _windows(g.plane.shape, own, size, step) for g, own in zip(groups, column, strict=True)
-        ], threads
+        plane_bytes = sum(map(_plane_bytes, groups))
+        room = self.require(plane_bytes + smallest_window) + smallest_window
+        self.held += plane_bytes
+        for_windows = room / 2  # `can_hold` gives out the other half
+        threads_that_fit = for_windows // max(smallest_window, _LEAST_THREAD_BYTES)
+        threads = int(max(1, min(cores(), _MOST_THREADS, threads_that_fit)))
+        window_bytes = for_windows / threads / _COPIES
+        windows = [
+            _windows(group.plane.shape, column, window_bytes, step)
+            for column, group in zip(column_bytes, groups, strict=True)
+        ]
+        return windows, threads
+
+
+def _plane_bytes(group: "FieldGroup") -> int:
+    if group.plane.kind in ("regular", "own axes"):
+        return group.plane.size * _REGULAR_COLUMN_BYTES
+    return group.plane.size * _IRREGULAR_COLUMN_BYTES
 
 
 def _windows(shape: tuple[int, ...], column: float, most: float, step: int) -> list[Window]:
+    """Cut a plane whose columns take `column` bytes into windows of about `most` at most."""
     if not shape:
         return [()]
     row = math.prod(shape[1:])

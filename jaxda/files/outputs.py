@@ -17,6 +17,8 @@ _MARKER = ".jaxda-incomplete"
 
 
 class Outputs(NamedTuple):
+    """The paths that an analysis writes."""
+
     members: list[Path]
     diagnostics: Path
     extras: Path  # a folder for the summary, the maps and the inflation
@@ -46,7 +48,7 @@ class Outputs(NamedTuple):
 
 
 def extras_of(out: Path) -> Path:
-    """From what was given as --out."""
+    """The folder with the summary of the analysis that was written to `out`."""
     for folder in out / "jaxda", out.with_suffix(".jaxda"), out:
         if (folder / "analysis.json").is_file():
             return folder
@@ -68,17 +70,15 @@ def _unfinished(path: Path) -> dict[str, str]:
         listed = json.loads((path.parent / _MARKER).read_text())
     except (FileNotFoundError, NotADirectoryError):
         return {}
-    return (
-        listed
-        if str(path.absolute()) in listed or path.name in {Path(own).name for own in listed}
-        else {}
-    )
+    if str(path.absolute()) in listed or path.name in {Path(final).name for final in listed}:
+        return listed
+    return {}
 
 
 def require_whole_sets(inputs: Sequence[Path], outputs: Sequence[Path] = ()) -> None:
     for path in inputs:
         if listed := _unfinished(path):
-            old = [Path(own).name for own, draft in listed.items() if Path(draft).exists()]
+            old = [Path(final).name for final, draft in listed.items() if Path(draft).exists()]
             raise ValueError(
                 f"An analysis was interrupted as it replaced the files beside {path}, so they are "
                 f"incomplete: part old and part new (still old: {', '.join(old[:5]) or 'none'}). "
@@ -95,40 +95,45 @@ def require_whole_sets(inputs: Sequence[Path], outputs: Sequence[Path] = ()) -> 
 
 @contextlib.contextmanager
 def replacing_set(paths: Sequence[Path], marked: Sequence[Path]) -> Iterator[list[Path]]:
-    """Drafts that replace the paths once all are written. Until the last has, `marked` say so."""
-    drafts, committed = [draft_of(path) for path in paths], False
+    """Yield a draft for each path, and move them into place once all are written.
+
+    During the moves, a marker beside the `marked` paths says that the set is incomplete.
+    """
+    drafts = [draft_of(path) for path in paths]
     markers = {path.parent / _MARKER for path in marked}
+    marker_drafts: dict[Path, Path] = {}
+    committed = False
     try:
         with write_errors(paths[0]):
             for path in paths:
                 path.parent.mkdir(parents=True, exist_ok=True)
             yield drafts
             listed = {
-                str(p.absolute()): str(d.absolute()) for p, d in zip(paths, drafts, strict=True)
+                str(path.absolute()): str(draft.absolute())
+                for path, draft in zip(paths, drafts, strict=True)
             }
             for draft in drafts:
                 flush(draft)
-            notes = {marker: draft_of(marker) for marker in markers}
-            drafts = [*drafts, *notes.values()]
-            for note in notes.values():
-                note.write_text(json.dumps(listed, indent=1))
-                flush(note)
+            marker_drafts = {marker: draft_of(marker) for marker in markers}
+            for draft in marker_drafts.values():
+                draft.write_text(json.dumps(listed, indent=1))
+                flush(draft)
         stale = {draft for path in marked for draft in _unfinished(path).values()}
         committed = True
-        for marker, note in notes.items():
-            note.replace(marker)
-        for draft, path in zip(drafts, paths, strict=False):
+        for marker, draft in marker_drafts.items():
+            draft.replace(marker)
+        for draft, path in zip(drafts, paths, strict=True):
             replace(draft, path)
-        for path in (
-            *markers,
-            *(
-                Path(own)
-                for own in stale
-                if own.endswith(".part")
-                and Path(own).parent.resolve() in {p.parent.resolve() for p in paths}
-            ),
-        ):
+        for path in (*markers, *_drafts_beside(paths, stale)):
             remove(path)
     finally:
-        for draft in () if committed else drafts:
-            remove(draft)
+        if not committed:
+            for draft in (*drafts, *marker_drafts.values()):
+                remove(draft)
+
+
+def _drafts_beside(paths: Sequence[Path], listed: set[str]) -> list[Path]:
+    """The files in an old marker that are safe to delete: drafts in the outputs' folders."""
+    folders = {path.parent.resolve() for path in paths}
+    drafts = [Path(name) for name in listed if name.endswith(".part")]
+    return [draft for draft in drafts if draft.parent.resolve() in folders]

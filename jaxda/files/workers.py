@@ -22,19 +22,30 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Long enough for a busy scheduler to answer, and short enough to report a wrong address soon.
+_CONNECT_SECONDS = 15
+_POLL_SECONDS = 0.2
+
 
 class Workers:
-    """A task may run twice, so it writes only whole files under names of its own."""
+    """Runs tasks, reports their progress and times each stage.
+
+    A task may run twice, so it writes only whole files under names of its own.
+    """
 
     def __init__(self, progress: Callable[[str, float], None] | None = None) -> None:
-        self.threads, self.seconds = 1, {}
+        self.threads = 1
+        self.seconds: dict[str, float] = {}
         self.client: Any = None
         self.scratch: Scratch | None = None
-        self._progress, self._stage, self._count = progress, "", itertools.count()
+        self._progress = progress
+        self._stage = ""
+        self._count = itertools.count()
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        began, self._stage = time.perf_counter(), name
+        began = time.perf_counter()
+        self._stage = name
         self.show(0)
         with jax.enable_x64(True):
             yield
@@ -134,11 +145,13 @@ def cluster(options: Options) -> Iterator[Any]:
                 )
             )
         try:
-            client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
+            client = stack.enter_context(
+                Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
         except (OSError, ValueError) as error:
             raise ValueError(f"There is no Dask scheduler at {address} ({error}).") from None
         while not client.nthreads():
             if options.progress is not None:
                 options.progress("waiting for a worker", 0)
-            time.sleep(0.2)
+            time.sleep(_POLL_SECONDS)
         yield client

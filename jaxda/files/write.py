@@ -24,6 +24,9 @@ from ..state.members import Members
 from .results import Results
 from .scratch import PIECE_BYTES, original
 
+# A piece may grow so many times to hold a whole chunk, which is then compressed only once.
+_MOST_PIECES_IN_A_CHUNK = 4
+
 
 def must_unpack(
     members: Members, extremes: Mapping[str, tuple[np.ndarray, np.ndarray]], increments: bool
@@ -50,17 +53,22 @@ def pieces(
     if not field.level_axes:
         yield {}, slice(start, start + 1)
         return
-    dim, size = field.level_axes[0].dim, len(field.level_axes[0].values)
-    each, chunk = field.levels // size, chunks[dim] if chunks else 1
-    step = max(1, PIECE_BYTES // 8 // (each * field.plane.size))
-    step = max(step // chunk * chunk, min(chunk, 4 * step))
+    axis = field.level_axes[0]
+    size = len(axis.values)
+    planes_per_index = field.levels // size
+    chunk = chunks[axis.dim] if chunks else 1
+    step = max(1, PIECE_BYTES // np.dtype(float).itemsize // (planes_per_index * field.plane.size))
+    step = max(step // chunk * chunk, min(chunk, _MOST_PIECES_IN_A_CHUNK * step))
     for first in range(0, size, step):
         last = min(first + step, size)
-        yield {dim: slice(first, last)}, slice(start + first * each, start + last * each)
+        span = slice(start + first * planes_per_index, start + last * planes_per_index)
+        yield {axis.dim: slice(first, last)}, span
 
 
 @dataclasses.dataclass(frozen=True)
 class Writer:
+    """What the tasks that write the members share."""
+
     members: Members
     fields: StateFields
     results: Results
@@ -98,71 +106,76 @@ def write_member(writer: Writer, task: tuple[int, Path, Path]) -> None:
 
 
 def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None:
-    name, members = field.name, writer.members
-    source, order = members.sources[number], [*field.layout.levels, *field.plane.dims]
+    """Write one field of every member in the source `number`, piece by piece."""
+    name = field.name
+    members = writer.members
+    source = members.sources[number]
+    record = members.records[number]
     sizes, attrs, packing, chunks = source.stored[name]
-    turn, extremes = (
-        [[d for d in sizes if d in order].index(dim) for dim in order],
-        [np.inf, -np.inf],
+    field_dims = [*field.layout.levels, *field.plane.dims]
+    stored_dims = [dim for dim in sizes if dim in field_dims]
+    to_field_order = [stored_dims.index(dim) for dim in field_dims]
+    unpacks = name in writer.unpack
+    needs_forecast = (
+        writer.increments or unpacks or len(field.plane.copies[0]) or attrs.keys() & EXTREMES
     )
-    for member in range(members.count) if members.dim else [number]:
-        fixed = (
-            {dim: 0 for dim in sizes if dim not in order}
-            | members.records[number]
-            | ({members.dim: member} if members.dim else {})
-        )
+    extremes = [np.inf, -np.inf]
+    held_members = range(members.count) if members.dim else [number]
+    for member in held_members:
+        fixed = {dim: 0 for dim in sizes if dim not in field_dims} | record
+        if members.dim:
+            fixed[members.dim] = member
         for part, span in pieces(writer.fields, field, chunks):
             raw = np.array(source.raw(name, fixed | part), packing.stored)
-            view = raw.transpose(turn)
+            # NaN marks the cells that keep their stored value.
             after = writer.results.get(writer.fields.group_of(field), member, span)
-            is_plain = not (
-                writer.increments
-                or name in writer.unpack
-                or len(field.plane.copies[0])
-                or attrs.keys() & EXTREMES
-            )
-            if not is_plain:
-                before = packing.decode(view).reshape(after.shape)
-                flat_before, flat_after = (x.reshape(len(x), -1) for x in (before, after))
-                copies = field.plane.copies
-                flat_after[:, copies[0]] = values_of_copies(flat_before, flat_after, copies)
-                after = np.where(np.isnan(after), before, after)
-                after = after - before if writer.increments else after
-                known = after.astype(packing.unpacked)
-                extremes = [
-                    np.fmin(extremes[0], np.fmin.reduce(known, None)),
-                    np.fmax(extremes[1], np.fmax.reduce(known, None)),
-                ]
-                if name in writer.unpack:
+            if needs_forecast:
+                before = packing.decode(raw.transpose(to_field_order)).reshape(after.shape)
+                after = _completed(field, before, after)
+                if writer.increments:
+                    after = after - before
+                extremes = _widened(extremes, after.astype(packing.unpacked))
+                if unpacks:
                     raw = np.full(raw.shape, unpacked_fill(source, name), packing.unpacked)
-                    view = raw.transpose(turn)
                 elif not writer.increments:
                     after[after == before] = np.nan
+            view = raw.transpose(to_field_order)
             after = after.reshape(view.shape)
-            np.copyto(
-                view,
-                after if name in writer.unpack else packing.encode(after),
-                "unsafe",
-                ~np.isnan(after),
-            )
+            np.copyto(view, after if unpacks else packing.encode(after), "unsafe", ~np.isnan(after))
             file.put(name, source.selection(name, fixed | part), raw)
-    if name in writer.unpack:
-        _copy_other_records(file, source, name, members.records[number])
-    marks: dict = {key: None for key in attrs if key.lower() in CHECKSUMS}
+    if unpacks:
+        _copy_other_records(file, source, name, record)
+    file.mark(name, _changed_attributes(writer, number, name, extremes))
+
+
+def _completed(field: Field, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The analysis with the grid's repeated columns set, and the forecast where there is none."""
+    copies = field.plane.copies
+    flat_before = before.reshape(len(before), -1)
+    flat_after = after.reshape(len(after), -1)
+    flat_after[:, copies[0]] = values_of_copies(flat_before, flat_after, copies)
+    return np.where(np.isnan(after), before, after)
+
+
+def _widened(extremes: list[float], values: np.ndarray) -> list[float]:
+    least = np.fmin(extremes[0], np.fmin.reduce(values, None))
+    most = np.fmax(extremes[1], np.fmax.reduce(values, None))
+    return [least, most]
+
+
+def _changed_attributes(writer: Writer, number: int, name: str, extremes: list[float]) -> dict:
+    """New values for the attributes that the analysis made stale. None removes one."""
+    sizes, attrs, packing, _ = writer.members.sources[number].stored[name]
+    changes: dict = {key: None for key in attrs if key.lower() in CHECKSUMS}
     # A range would also have to cover other records, and might be in packed units.
-    is_known = (
-        not packing.is_integer
-        and not members.records[number].keys() & sizes.keys()
-        and extremes[0] <= extremes[1]
-    )
-    marks |= {
-        key: np.array(extremes, packing.unpacked)[which] if is_known else None
-        for key, which in EXTREMES.items()
-        if key in attrs
-    }
+    has_records = writer.members.records[number].keys() & sizes.keys()
+    is_known = not packing.is_integer and not has_records and extremes[0] <= extremes[1]
+    for key, which in EXTREMES.items():
+        if key in attrs:
+            changes[key] = np.array(extremes, packing.unpacked)[which] if is_known else None
     if writer.increments and name not in writer.unpack:
-        marks |= {key: None for key in RANGES if key in attrs}
-    file.mark(name, marks)
+        changes |= {key: None for key in RANGES if key in attrs}
+    return changes
 
 
 def _copy_other_records(file: Draft, source: Source, name: str, record: dict[str, int]) -> None:
@@ -177,7 +190,8 @@ def _mark_as_increments(
     writer: Writer, file: Draft, source: Source, record: dict[str, int]
 ) -> None:
     for name in writer.untouched:
-        packing, raw = source.stored[name].packing, source.raw(name, record)
+        packing = source.stored[name].packing
+        raw = source.raw(name, record)
         zero = packing.encode(np.zeros(())) if packing.holds(0, 0) else np.r_[packing.fills, 0][0]
         file.put(
             name, source.selection(name, record), np.where(np.isnan(packing.decode(raw)), raw, zero)
@@ -211,7 +225,8 @@ def write_side_file(
 
 
 def _write_side_variable(file: netCDF4.Dataset, side: SideVariable, writer: Writer) -> None:
-    field, group = side.field, writer.fields.group_of(side.field)
+    field = side.field
+    group = writer.fields.group_of(field)
     axes = [*field.level_axes, *field.plane.axes]
     for axis in axes:
         if axis.dim not in file.dimensions:

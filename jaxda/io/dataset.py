@@ -213,14 +213,14 @@ def _merged(
     """The variable with its analysis in the cells that have one."""
     import xarray as xr
 
-    members, increments = plan.reader.members, plan.options.increments
-    variable, plane = dataset.variables[field.name], list(field.plane.dims)
+    members = plan.reader.members
+    increments = plan.options.increments
+    variable = dataset.variables[field.name]
+    plane = list(field.plane.dims)
     dims = [*filter(None, [members.dim]), *field.layout.levels, *plane]
     fixed = {dim: members.records[0].get(str(dim), 0) for dim in variable.dims if dim not in dims}
-    before, after = (
-        variable.isel(fixed).transpose(*dims),
-        xr.Variable(dims, rows if members.dim else rows[0]),
-    )
+    before = variable.isel(fixed).transpose(*dims)
+    after = xr.Variable(dims, rows if members.dim else rows[0])
     if len(field.plane.copies[0]):
         after = xr.apply_ufunc(
             _with_copies,
@@ -240,11 +240,17 @@ def _merged(
         packing = members.sources[0].stored[field.name].packing
         variable = variable.where((variable >= packing.valid[0]) & (variable <= packing.valid[1]))
     values = xr.where(analysed, after, variable)
-    values = (values - variable if increments else values).transpose(*variable.dims)
-    result = variable.copy(
-        data=values.astype(variable.dtype if variable.dtype.kind == "f" else float).data
-    )
-    original = dataset.variables[field.name]
+    if increments:
+        values = values - variable
+    dtype = variable.dtype if variable.dtype.kind == "f" else float
+    result = variable.copy(data=values.transpose(*variable.dims).astype(dtype).data)
+    return _with_metadata(result, dataset.variables[field.name], unpack, increments)
+
+
+def _with_metadata(
+    result: "xr.Variable", original: "xr.Variable", unpack: bool, increments: bool
+) -> "xr.Variable":
+    """Give the result those of the original's attributes and encoding that still hold."""
     dropped = set(STALE)
     if unpack:
         dropped |= {"dtype", *PACKING, *FILLS}

@@ -284,6 +284,7 @@ def _result(
 
 
 def _reopened(paths: Sequence[Path], names: list[str]) -> "xr.Dataset":
+    """The written files as one dataset, with their numeric arrays stacked by member."""
     import xarray as xr
 
     def load(path: Path) -> xr.Dataset:
@@ -294,15 +295,15 @@ def _reopened(paths: Sequence[Path], names: list[str]) -> "xr.Dataset":
     if len(members) == 1:
         return members[0]
     dim = "jaxda_member" if "member" in members[0].variables.keys() | members[0].dims else "member"
-    own = [
+    stackable = [
         name
         for name, array in members[0].data_vars.items()
         if name in names or (array.ndim and array.dtype.kind in "fiu")
     ]
     return members[0].assign(
         {
-            name: xr.Variable.concat([m.variables[name] for m in members], dim)
-            for name in own
-            if all(name in m for m in members)
+            name: xr.Variable.concat([member.variables[name] for member in members], dim)
+            for name in stackable
+            if all(name in member for member in members)
         }
     )

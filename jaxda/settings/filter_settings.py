@@ -273,12 +273,7 @@ class FilterSettings:
             max_radius: see `Localization`.
         """
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
-        schemes = [
-            kind() if value is True else kind(value)
-            for name, kind in SCHEMES.items()
-            if (value := getattr(self, name)) is not None and value is not False
-        ]
-        if schemes:
+        if schemes := self._inflation_schemes():
             arguments["inflation"] = (*schemes, *filter(None, [self.inflation]))
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
@@ -302,13 +297,25 @@ class FilterSettings:
             arguments["terms"] = build_terms(self.given(), geometry, snapshots)
         return FILTERS[self.name](**arguments)
 
+    def _inflation_schemes(self) -> list:
+        """The schemes that are switched on. True stands for a scheme's default strength."""
+        schemes = []
+        for name, scheme in SCHEMES.items():
+            strength = getattr(self, name)
+            if strength is True:
+                schemes.append(scheme())
+            elif strength is not None and strength is not False:
+                schemes.append(scheme(strength))
+        return schemes
+
     @classmethod
     def of(cls, filter: AbstractFilter) -> "FilterSettings":
         """The settings of a filter. It is an error if they would not build it again."""
         values = {name: _plain(getattr(filter, name, None)) for name in _PLAIN[1:]}
         values |= _inflation_settings(filter)
         values["solver"] = _name_of(getattr(filter, "solver", None), _SOLVERS)
-        localization, estimator = (getattr(filter, n, None) for n in ("localization", "estimator"))
+        localization = getattr(filter, "localization", None)
+        estimator = getattr(filter, "estimator", None)
         if localization is not None:
             values["radius"] = _plain(localization.radius)
             values["vertical_radius"] = _plain(localization.vertical_radius)
