@@ -122,7 +122,9 @@ class DiagonalPart(eqx.Module):
         def product(columns: Array) -> Array:
             return columns + whiten(self.product(whiten.transpose(columns.T).T).T).T
 
-        scaling = krylov.Scaling(jax.lax.rsqrt(1 + self.rough_diagonal() / whiten.variance))
+        scaling = krylov.DiagonalPreconditioner(
+            jax.lax.rsqrt(1 + self.rough_diagonal() / whiten.variance)
+        )
 
         def iterate() -> Estimate:
             solution, converged = krylov.solve(product, scaling, rows.T)

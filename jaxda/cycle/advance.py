@@ -20,7 +20,7 @@ from .carried import conformed
 _CPU_ENTRIES = 2**16
 
 
-class Members(NamedTuple):
+class CarriedMembers(NamedTuple):
     """All that the model knows of its members. Each leaf has a leading axis of members."""
 
     states: Float[Array, "members state"]
@@ -37,18 +37,18 @@ def advance(
     forcing: PyTree = None,
 ) -> Float[Array, "members state"]:
     """As `advance_members`, for members that carry nothing."""
-    return advance_members(model, Members(ensemble), t0, t1, mesh, key, forcing).states
+    return advance_members(model, CarriedMembers(ensemble), t0, t1, mesh, key, forcing).states
 
 
 def advance_members(
     model: Model,
-    members: Members,
+    members: CarriedMembers,
     t0: Array,
     t1: Array,
     mesh: Mesh | None,
     key: PRNGKeyArray | None = None,
     forcing: PyTree = None,
-) -> Members:
+) -> CarriedMembers:
     """Run the model on every member, under one cycle's forcing. No time, no change."""
     count, size = members.states.shape
     advance_one = eqx.Partial(_advance_member, model, t0, t1, forcing)
@@ -56,10 +56,10 @@ def advance_members(
     if key is not None and needs_key(model):
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
 
-    def together(members: Members) -> Members:
+    def together(members: CarriedMembers) -> CarriedMembers:
         return map_in_batches(advance_one, (members, keys), None, mesh)
 
-    def in_groups(members: Members) -> Members:
+    def in_groups(members: CarriedMembers) -> CarriedMembers:
         share = -(-count // (1 if mesh is None else mesh.size))
         most = max(1, _CPU_ENTRIES // size)
         # A group size that divides the members wastes no model run on padding.
@@ -71,7 +71,9 @@ def advance_members(
     return jax.lax.platform_dependent(members, cpu=in_groups, default=together)
 
 
-def _advance_member(model: Model, t0: Array, t1: Array, forcing: PyTree, item: tuple) -> Members:
+def _advance_member(
+    model: Model, t0: Array, t1: Array, forcing: PyTree, item: tuple
+) -> CarriedMembers:
     before, key = item
     state = call(model, before.states, t0, t1, key, forcing=forcing, carried=before.carried)
     carried = None
@@ -84,7 +86,7 @@ def _advance_member(model: Model, t0: Array, t1: Array, forcing: PyTree, item: t
             f"{getattr(state, 'shape', type(state).__name__)}; {LAYOUT}, and FlatModel wraps a "
             "model of shaped fields."
         )
-    after = Members(state.astype(before.states.dtype), carried)
+    after = CarriedMembers(state.astype(before.states.dtype), carried)
     return jax.tree.map(lambda new, old: jnp.where(t1 > t0, new, old), after, before)
 
 

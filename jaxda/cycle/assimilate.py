@@ -28,7 +28,7 @@ from .carried import as_carried
 from .forcing import as_forcing
 from .parameters import require_estimable, state_of
 from .progress import Progress, print_progress
-from .scan import Carry, Options, Schedule, check_run, scan_cycles
+from .scan import Carry, ScanOptions, Schedule, check_run, scan_cycles
 from .solution import Save, Solution
 from .times import Times, are_dates, model_times
 
@@ -130,7 +130,7 @@ def assimilate(
     status = check_run(filter, state_of(model, ensemble), observations, schedule, model_noise)
     if throw and not is_traced(status):
         raise_on_failure(status, None)
-    options = Options(
+    options = ScanOptions(
         save=save,
         replacement=_replacement(model, filter) if replace_failed else None,
         model_noise=model_noise,

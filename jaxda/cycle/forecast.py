@@ -16,7 +16,7 @@ from ..foundation.status import Cause, Status, fail_where, first_of, in_cycle, r
 from ..models.calling import Model
 from ..models.stepped import require_whole_steps
 from ..observations.noise import AbstractNoise
-from .advance import Members, check_model_noise
+from .advance import CarriedMembers, check_model_noise
 from .carried import as_carried
 from .forcing import as_forcing, rows_of
 from .parameters import state_of
@@ -90,7 +90,7 @@ def forecast(
     times, t0 = model_times(times, t0)
     require_whole_steps(model, times, t0)
     schedule = Schedule(times, t0, jnp.int32(0), as_forcing(forcing, len(times)))
-    members = Members(ensemble, as_carried(carried, len(ensemble)))
+    members = CarriedMembers(ensemble, as_carried(carried, len(ensemble)))
     model, save = floats_as_arrays((model, save))
     result = _scan_forecast(model, members, schedule, key, model_noise, save, as_mesh(devices))
     return raise_on_failure(result.status, result) if throw else result
@@ -99,7 +99,7 @@ def forecast(
 @eqx.filter_jit
 def _scan_forecast(
     model: Model,
-    first: Members,
+    first: CarriedMembers,
     schedule: Schedule,
     key: PRNGKeyArray | None,
     model_noise: AbstractNoise | None,
@@ -110,7 +110,7 @@ def _scan_forecast(
     model_noise = cast(model_noise, first.states.dtype)
 
     @jax.checkpoint
-    def step(carry: tuple[Members, Status], inputs: tuple) -> tuple[tuple, dict]:
+    def step(carry: tuple[CarriedMembers, Status], inputs: tuple) -> tuple[tuple, dict]:
         before, status = carry
         cycle, start, end = inputs
         is_ordered = (end >= start) & jnp.isfinite(end - start)

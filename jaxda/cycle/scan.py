@@ -33,7 +33,7 @@ from ..observations.noise import AbstractNoise
 from ..observations.observation import Observation, check_observation
 from ..smoothers.base import AbstractWindowMethod
 from . import lagged, parameters
-from .advance import Members, advance, advance_members, check_model_noise, with_model_noise
+from .advance import CarriedMembers, advance, advance_members, check_model_noise, with_model_noise
 from .carried import replace_lost
 from .forcing import remember_forcing, rows_of, window_forcing
 from .progress import Progress, report
@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
     forcing: PyTree = None
 
 
-class Options(NamedTuple):
+class ScanOptions(NamedTuple):
     save: Save
     replacement: AbstractEstimator | None
     model_noise: AbstractNoise | None
@@ -103,7 +103,7 @@ def scan_cycles(
     observations: Observation,
     schedule: Schedule,
     key: PRNGKeyArray | None,
-    options: Options,
+    options: ScanOptions,
 ) -> Solution:
     filter, observations, options = cast((filter, observations, options), first.ensemble.dtype)
     times, t0, first_cycle, forcing = schedule
@@ -134,7 +134,9 @@ def scan_cycles(
     # Checkpointed apart: the gradient keeps three ensembles a cycle, and an `AbstractStepper`,
     # which recomputes its own steps, is not run a third time.
     @jax.checkpoint
-    def forecast_step(members: Members, cycle: Array, start: Array, end: Array) -> Members:
+    def forecast_step(
+        members: CarriedMembers, cycle: Array, start: Array, end: Array
+    ) -> CarriedMembers:
         noise = None if options.model_noise is None else options.model_noise.at(cycle)
         row = rows_of(forcing, cycle)
         return forecast_cycle(model, members, start, end, row, noise, stream(cycle), mesh)
@@ -178,7 +180,7 @@ def scan_cycles(
     def step(carry: tuple[Carry, Array | None], inputs: tuple) -> tuple[tuple, dict]:
         before, _ = carry
         cycle, start, end = inputs
-        members = Members(before.ensemble, before.carried)
+        members = CarriedMembers(before.ensemble, before.carried)
         forecast, carried = forecast_step(members, cycle, start, end)
         if carried is not None and options.replacement is not None:
             carried = replace_lost(carried, lost_members(forecast))
@@ -220,14 +222,14 @@ def scan_cycles(
 
 def forecast_cycle(
     model: Model,
-    members: Members,
+    members: CarriedMembers,
     start: Array,
     end: Array,
     forcing: PyTree,
     noise: AbstractNoise | None,
     key: PRNGKeyArray | None,
     mesh: Mesh | None,
-) -> Members:
+) -> CarriedMembers:
     """Advance the members and add the model noise, given this cycle's forcing, noise and key."""
     model_key = None if key is None else jax.random.fold_in(key, _MODEL_STREAM)
     forecast, carried = advance_members(model, members, start, end, mesh, model_key, forcing)
@@ -236,7 +238,7 @@ def forecast_cycle(
         state = parameters.state_of(model, forecast)
         noisy = with_model_noise(state, noise, noise_key)
         forecast = forecast.at[:, : state.shape[1]].set(jnp.where(end > start, noisy, state))
-    return Members(forecast, carried)
+    return CarriedMembers(forecast, carried)
 
 
 def starting_memory(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..cycle.advance import Members, advance_members
+from ..cycle.advance import CarriedMembers, advance_members
 from ..cycle.forcing import rows_of
 from ..cycle.problem import Problem
 from ..cycle.stacked import as_arrays
@@ -74,7 +74,7 @@ def twin(
     require_whole_steps(model, problem.times, as_float(0.0))
     if start_carried is not None:
         start_carried = as_arrays(start_carried, "start_carried")
-    one_member = jax.tree.map(lambda leaf: leaf[None], Members(start, start_carried))
+    one_member = jax.tree.map(lambda leaf: leaf[None], CarriedMembers(start, start_carried))
     model, observations = floats_as_arrays((model, observations))
     truth, values = _simulate(model, observations, one_member, problem.times, problem.forcing, key)
     observations = eqx.tree_at(lambda o: o.values, problem.observations, values)
@@ -85,7 +85,7 @@ def twin(
 def _simulate(
     model: Model,
     observations: Observation,
-    start: Members,
+    start: CarriedMembers,
     times: Array,
     forcing: PyTree,
     key: PRNGKeyArray,
@@ -93,7 +93,7 @@ def _simulate(
     observations = cast(observations, start.states.dtype)
     check_observation(observations.at(0), start.states[0])
 
-    def step(truth: Members, inputs: tuple) -> tuple[Members, tuple[Array, Array]]:
+    def step(truth: CarriedMembers, inputs: tuple) -> tuple[CarriedMembers, tuple[Array, Array]]:
         cycle, begin, end = inputs
         noise_key = jax.random.fold_in(key, cycle)
         model_key = jax.random.fold_in(noise_key, 1)

@@ -28,12 +28,12 @@ NO_HEADER = "there is no header row with the columns variable, value and std or 
 HeaderScore = Callable[[list[str]], int]
 
 
-class Rows(NamedTuple):
+class TextRows(NamedTuple):
     cells: pd.DataFrame  # indexed by line number
     delimiter: str
 
 
-def read_rows(path: Path, encoding: str | None, header_score: HeaderScore | None) -> Rows:
+def read_rows(path: Path, encoding: str | None, header_score: HeaderScore | None) -> TextRows:
     """The table under the line that is most like a header, as text.
 
     With no score, the header may hold any names, and is told by the numbers under it.
@@ -41,7 +41,7 @@ def read_rows(path: Path, encoding: str | None, header_score: HeaderScore | None
     lines = list(io.StringIO(_decode(path.read_bytes(), encoding).rstrip("\x1a"), newline=None))
     start, delimiter = _find_header(lines, header_score) if header_score else _find_names(lines)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=False)
-    return Rows(
+    return TextRows(
         under_header(((reader.line_num + start, row) for row in reader), delimiter), delimiter
     )
 
@@ -51,7 +51,7 @@ def read_plain(
     encoding: str | None,
     header_score: HeaderScore,
     holds_numbers: Callable[[str], bool],
-) -> Rows | None:
+) -> TextRows | None:
     """The same for a long table that a program wrote, many times faster; None for any other."""
     if path.stat().st_size < 2**17:
         return None
@@ -85,7 +85,7 @@ def read_plain(
         return None
     cells.index = pd.RangeIndex(start + 2, start + 2 + len(cells))
     plain = {name: object for name in header if not holds_numbers(name) and len(cells) < 200_000}
-    return Rows(cells.astype(plain) if plain else cells, delimiter)
+    return TextRows(cells.astype(plain) if plain else cells, delimiter)
 
 
 def _find_header(lines: list[str], header_score: HeaderScore) -> tuple[int, str]:

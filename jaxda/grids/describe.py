@@ -11,7 +11,7 @@ from .field import Field, Mask
 from .horizontal import Planes
 from .plane import Plane
 from .roles import bookkeeping, role_of
-from .terms import Term, term_for
+from .terms import GridTerm, term_for
 from .times import is_time
 from .vertical import Vertical, says_vertical, vertical_of
 
@@ -222,7 +222,7 @@ def _mask(catalog: Catalog, field: str, plane: Plane, vertical: Vertical | None)
     return None
 
 
-def _mismatched_axes(term: Term) -> int:
+def _mismatched_axes(term: GridTerm) -> int:
     """Count the field's horizontal axes that a variable lacks or is staggered along."""
     staggered = sum(link is not None for link in term.links)
     return staggered + term.layout.plane.count(None)

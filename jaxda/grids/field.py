@@ -11,12 +11,12 @@ from .axis import Axis, column_key, product
 from .levels import Placed, place
 from .plane import Plane, Window
 from .stencils import Stencil
-from .terms import Layout, Reader, Term
+from .terms import GridTerm, Layout, Reader
 from .vertical import Vertical
 
 
 class Mask(NamedTuple):
-    term: Term
+    term: GridTerm
     kind: str  # "wet" where not 0; "levels" that are wet; or a "thickness" that land lacks
     origin: str
 

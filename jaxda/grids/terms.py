@@ -56,7 +56,7 @@ Reader = Callable[[Layout, Window], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Term:
+class GridTerm:
     """A variable that is read at a field's columns, which may lie between its own.
 
     Attributes:
@@ -113,7 +113,7 @@ def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.fmin(first, second) + np.fmax(first, second)) / 2
 
 
-def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> Term | None:
+def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> GridTerm | None:
     """Work out how to read a variable at a field's columns; None if it is not on their plane."""
     dims = catalog.axes(name)
     sizes = catalog[name].sizes
@@ -138,7 +138,7 @@ def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> Term | No
     if len(level_dims) > 1:
         return None
     home = catalog.homes[name]
-    return Term(
+    return GridTerm(
         layout=Layout(name, level_dims, tuple(plane_dims)),
         sizes=tuple(sizes[dim] if dim else 1 for dim in plane_dims),
         levels=math.prod(sizes[dim] for dim in level_dims),

@@ -10,7 +10,7 @@ from .axis import Axis
 from .catalog import Catalog
 from .formulas import FORMULAS, LENGTHS, PRESSURES, Column
 from .plane import Plane, Window
-from .terms import Reader, Term, term_for
+from .terms import GridTerm, Reader, term_for
 
 # A plain file, whose coordinates have no attributes, is known by these names.
 _PLAIN = r"depth.?|z(_?[a-z])?|p?lev(el)?s?|height|alt(itude)?|pressure|sigma|layer"
@@ -31,7 +31,7 @@ class Varying:
     """
 
     formula: str
-    terms: dict[str, Term]
+    terms: dict[str, GridTerm]
     origin: str
 
     @property

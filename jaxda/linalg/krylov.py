@@ -80,7 +80,7 @@ class AbstractPreconditioner(eqx.Module):
 
 
 @final
-class Scaling(AbstractPreconditioner):
+class DiagonalPreconditioner(AbstractPreconditioner):
     scale: Float[Array, " m"] = eqx.field(converter=jax.lax.stop_gradient)
 
     def __call__(self, columns: Array) -> Array:
@@ -167,7 +167,9 @@ def log_determinant(product: Product, factor: AbstractPreconditioner, rest: Arra
 
     # For M = G A Gᵀ, d log|M| is the mean of (M⁻¹ξ)ᵀ dM ξ. Since G follows A, little is left of dM.
     noise = probes(0)
-    inner = solve(lambda x: frozen(x, *constants), Scaling(jnp.ones(size, noise.dtype)), noise)
+    inner = solve(
+        lambda x: frozen(x, *constants), DiagonalPreconditioner(jnp.ones(size, noise.dtype)), noise
+    )
     trace = jnp.vdot(inner.value, preconditioned(noise)) / _PROBES
     return Estimate(known + mean + _derivative_only(trace), ended & precise)
 
