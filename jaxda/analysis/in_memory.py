@@ -18,7 +18,7 @@ from ..state.space import Origin, StateSpace, origin_of
 from .method import with_fixed_factors
 from .observe import Observed
 from .patterns import PatternReader, open_snapshots
-from .solve import Solution
+from .solve import SolverResult
 from .tiling import side_of
 
 # Copies of the ensemble, in float64, that such an analysis holds at its peak.
@@ -117,7 +117,7 @@ def solve_in_memory(
     values_and_std: tuple[np.ndarray, np.ndarray],
     key: PRNGKeyArray,
     options: Options,
-) -> Solution:
+) -> SolverResult:
     """It is the filter's own `analyse`, as on any array."""
     if observed.apart.any() or options.stride > 1 or options.type_radius:
         raise ValueError(
@@ -139,4 +139,4 @@ def solve_in_memory(
     learned = analysis.memory.get("inflation")
     lookup = Lookup(members, None if learned is None else np.asarray(learned))
     log_likelihood = float(analysis.log_likelihood)
-    return Solution(lookup, float(analysis.shrinkage), lambda: log_likelihood)
+    return SolverResult(lookup, float(analysis.shrinkage), lambda: log_likelihood)

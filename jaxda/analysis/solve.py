@@ -50,7 +50,7 @@ class Selection(NamedTuple):
     values: np.ndarray  # NaN for the others
 
 
-class Solution(NamedTuple):
+class SolverResult(NamedTuple):
     correct: Callable[[Block], None]
     shrinkage: float
     log_likelihood: Callable[[], float]  # computed when it is first asked for
@@ -63,7 +63,7 @@ class Solver:
     sums: PyTree  # the filter's own, over the whole state
     budget: Budget
 
-    def __call__(self, selections: list[Selection], stride: int, likelihood: bool) -> Solution:
+    def __call__(self, selections: list[Selection], stride: int, likelihood: bool) -> SolverResult:
         """Each selection meets the members as those before it left them."""
         inflation = Chain(selections[0].context.filter.inflation)
         current = self.observed
@@ -82,7 +82,7 @@ class Solver:
             )
             shrinkage = float(outcome.shrinkage)
         corrector = Corrector(turns, inflation, stride)
-        return Solution(corrector, shrinkage, functools.partial(_total_likelihood, estimates))
+        return SolverResult(corrector, shrinkage, functools.partial(_total_likelihood, estimates))
 
     def _likelihood(
         self, known: Estimate | None, selection: Selection, current: Observed

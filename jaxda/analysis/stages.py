@@ -37,7 +37,7 @@ from .observe import Observed, observe
 from .patterns import PatternReader
 from .plan import Plan
 from .remembered import SideFile, side_files
-from .solve import Selection, Solution, Solver
+from .solve import Selection, Solver, SolverResult
 
 # Below this many values, float64 costs no time that anyone would notice.
 _LARGE_ENSEMBLE = 2**22
@@ -87,7 +87,7 @@ class SolvedAnalysis:
     plan: Plan
     survey: Survey
     comparison: Comparison
-    solved: Solution
+    solved: SolverResult
     dtype: str
     cross_validation: dict[str, Any] | None = None
 
@@ -275,7 +275,7 @@ def _context(plan: Plan, survey: Survey, filter: AbstractStreamingFilter, dtype:
 
 def solve_streamed(
     plan: Plan, survey: Survey, comparison: Comparison, values: np.ndarray, dtype: str
-) -> Solution:
+) -> SolverResult:
     """Types with a radius of their own are assimilated in turn, the widest first."""
     filter, options, seen = plan.streamed, plan.options, comparison.observed.rows
     assert filter is not None
@@ -312,7 +312,7 @@ def solve(plan: Plan, survey: Survey, comparison: Comparison, workers: Workers) 
     return SolvedAnalysis(plan, survey, comparison, solved, dtype)
 
 
-def _solve_in_memory(plan: Plan, survey: Survey, comparison: Comparison) -> Solution:
+def _solve_in_memory(plan: Plan, survey: Survey, comparison: Comparison) -> SolverResult:
     reader = dataclasses.replace(survey.reader, patterns=None)
     lean = dataclasses.replace(reader.members_only(), numbers=reader.numbers)
     space = StateSpace(Origin(plan.ensemble, lean))

@@ -14,7 +14,7 @@ from .mesh import Mesh
 from .plane import Plane, Rectilinear
 from .positions import (
     LARGEST_LATITUDE,
-    Evidence,
+    PositionEvidence,
     dims_in,
     evidence,
     find_position,
@@ -203,7 +203,7 @@ def _require_degrees(name: str, lat: np.ndarray, is_an_axis: bool) -> None:
 
 def _how_known(catalog: Catalog, field: str, lat_name: str) -> str:
     """Say what shows that a variable is the field's latitude, for `jaxda inspect`."""
-    has_attributes = evidence(catalog, lat_name, "latitude") is Evidence.ATTRIBUTES
+    has_attributes = evidence(catalog, lat_name, "latitude") is PositionEvidence.ATTRIBUTES
     if has_attributes or catalog.text(field, "latitude"):
         return catalog.origin(lat_name, "units", "standard_name")
     return "by name"

@@ -26,7 +26,7 @@ _PLAIN = {
 }
 
 
-class Evidence(enum.IntEnum):
+class PositionEvidence(enum.IntEnum):
     """How strongly a variable is known to be a true latitude or longitude."""
 
     NONE = 0
@@ -34,23 +34,23 @@ class Evidence(enum.IntEnum):
     ATTRIBUTES = 2
 
 
-def evidence(catalog: Catalog, name: str, kind: str) -> Evidence:
+def evidence(catalog: Catalog, name: str, kind: str) -> PositionEvidence:
     """Judge whether a variable is a true latitude or longitude, as `kind` says."""
     standard_name = catalog.text(name, "standard_name")
     units = catalog.text(name, "units").lower()
     on_a_map = standard_name.startswith(("grid_", "projection_"))
     rotated = "rotated" in catalog.text(name, "long_name").lower()
     if not catalog[name].numeric or on_a_map or rotated:
-        return Evidence.NONE
+        return PositionEvidence.NONE
     if not re.fullmatch(r"|deg.*|°.*|rad(ians?)?|1|none", units):
-        return Evidence.NONE
+        return PositionEvidence.NONE
     if standard_name in KINDS:
-        return Evidence.ATTRIBUTES if standard_name == kind else Evidence.NONE
+        return PositionEvidence.ATTRIBUTES if standard_name == kind else PositionEvidence.NONE
     if re.fullmatch(_UNITS[kind], units):
-        return Evidence.ATTRIBUTES
+        return PositionEvidence.ATTRIBUTES
     if re.fullmatch(_PLAIN[kind], name, re.IGNORECASE):
-        return Evidence.NAME
-    return Evidence.NONE
+        return PositionEvidence.NAME
+    return PositionEvidence.NONE
 
 
 def is_position(catalog: Catalog, name: str) -> bool:
@@ -103,7 +103,7 @@ class _Fitness(NamedTuple):
     listed_by_the_field: bool
     dimension_count: int
     shares_dimension_names: bool
-    evidence: Evidence
+    evidence: PositionEvidence
     is_a_dimension: bool
 
 
