@@ -14,6 +14,7 @@ from ..formats.source import Place, Source
 from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.field import Field
+from ..grids.header import Header
 from ..grids.plane import Window
 from ..grids.positions import is_position
 from ..grids.terms import Layout
@@ -128,7 +129,7 @@ def _coordinates_along(catalog: Catalog, dims: set[str]) -> dict[str, np.ndarray
 
 
 def _require_same_shape(
-    field: Field, source: Source, first: Source, ignored_dims: set[str | None]
+    field: Field, source: Source, first: Header, ignored_dims: set[str | None]
 ) -> None:
     variable = source.variables.get(field.name)
     if variable is not None:
@@ -139,7 +140,7 @@ def _require_same_shape(
     raise ValueError(f"{source.label} has no variable {field.name} shaped as in {first.label}.")
 
 
-def _require_same_units(name: str, source: Source, first: Source) -> None:
+def _require_same_units(name: str, source: Source, first: Header) -> None:
     stated = str(source.variables[name].attrs.get("units", ""))
     expected = str(first.variables[name].attrs.get("units", ""))
     if stated and expected and units.conversion(stated, expected) != (1, 0):
