@@ -35,10 +35,8 @@ _SAME_POSITION = {"atol": 1e-2, "rtol": 1e-6}
 def chosen_filter(options: Options, *, has_model: bool = False) -> FilterSettings | AbstractFilter:
     """The filter object that was given, or else settings that hold everything that was asked."""
     if isinstance(options.filter, AbstractFilter):
-        if (options.radius, options.vertical_radius) != (
-            None,
-            None,
-        ) or options.snapshots is not None:
+        held_by_filter = options.radius, options.vertical_radius, options.snapshots
+        if any(option is not None for option in held_by_filter):
             raise ValueError(
                 "A ready filter holds its own radius, target and inflation; pass its name instead."
             )
@@ -213,13 +211,15 @@ def tapers_vertically(filter: AbstractFilter, horizontal_axes: int) -> bool:
     return any(np.isfinite(np.asarray(radius)[..., -1]).any() for radius in radii_of(filter))
 
 
+def is_same_space(one: StateSpace, other: StateSpace) -> bool:
+    """Heights may have moved with the state, so only the horizontal is compared."""
+    columns = len(other.axes) - int(other.vertical_units is not None)
+    return one.spans == other.spans and _close(one, other, columns)
+
+
 def require_same_space(geometry: AbstractGeometry, space: StateSpace) -> None:
     """That a filter object which was built on a `StateSpace` is used on members of that space."""
-    if not isinstance(geometry, StateSpace):
-        return
-    # Heights may have moved with the state, so only the horizontal is compared.
-    columns = len(space.axes) - int(space.vertical_units is not None)
-    if geometry.spans != space.spans or not _close(geometry, space, columns):
+    if isinstance(geometry, StateSpace) and not is_same_space(geometry, space):
         raise ValueError(
             "The filter's StateSpace is not that of these members: their variables, grid or "
             "land differ. Build it from them, or give the filter by name."

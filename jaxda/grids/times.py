@@ -43,6 +43,15 @@ def dates_of(catalog: Catalog) -> tuple[np.ndarray, tuple[str, ...], str]:
     Returns:
         Seconds since 1970, or one NaN if there are no dates; their dimensions; and their calendar.
     """
+    return _likeliest_dates(catalog)[1:]
+
+
+def date_variable(catalog: Catalog) -> str | None:
+    """Name the variable that `dates_of` reads, if there is one."""
+    return _likeliest_dates(catalog)[0]
+
+
+def _likeliest_dates(catalog: Catalog) -> tuple[str | None, np.ndarray, tuple[str, ...], str]:
     scores = {name: _date_score(catalog, name) for name in catalog.member.variables}
     candidates = [name for name in scores if scores[name]]
     for name in sorted(candidates, key=lambda name: -scores[name]):
@@ -54,8 +63,8 @@ def dates_of(catalog: Catalog) -> tuple[np.ndarray, tuple[str, ...], str]:
             continue
         if np.isfinite(seconds).any():
             # Dates that were stored as characters have lost their last dimension.
-            return seconds, catalog[name].dims[: seconds.ndim], calendar
-    return np.array(np.nan), (), "standard"
+            return name, seconds, catalog[name].dims[: seconds.ndim], calendar
+    return None, np.array(np.nan), (), "standard"
 
 
 def _date_score(catalog: Catalog, name: str) -> int:
@@ -103,6 +112,36 @@ def as_datetimes(seconds: np.ndarray) -> np.ndarray:
     known = abs(seconds) < _MOST_SECONDS
     whole = np.where(known, np.rint(seconds), 0).astype("i8").astype("M8[s]")
     return np.where(known, whole, np.datetime64("NaT", "s"))
+
+
+def as_dates(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    """Convert seconds since 1970 to NumPy's dates, or to cftime's in a model's own calendar."""
+    if calendar in _REAL:
+        return as_datetimes(seconds)
+    return np.asarray(cftime.num2date(seconds, _EPOCH, calendar))
+
+
+def stored_like(stored: np.ndarray, units: str, seconds: float, calendar: str) -> np.ndarray:
+    """Write one date in every entry of a variable of dates, in the form that it has them."""
+    date = cftime.num2date(seconds, _EPOCH, calendar)
+    if stored.dtype.kind == "O":
+        return np.full(stored.shape, date)
+    if stored.dtype.kind == "M":
+        dtype = np.promote_types(stored.dtype, "M8[s]")
+        return np.full(stored.shape, as_datetimes(np.array(seconds)), dtype)
+    if stored.dtype.kind in "SU":
+        text = written(seconds, calendar)
+        if "_" in as_text(stored).ravel()[0]:
+            text = text.replace("T", "_")  # as WRF and MPAS write it
+        is_characters = as_text(stored).ndim < stored.ndim
+        if is_characters:
+            letters = np.array(list(text.ljust(stored.shape[-1])), stored.dtype)
+            return np.broadcast_to(letters[: stored.shape[-1]], stored.shape).copy()
+        return np.full(stored.shape, np.array(text, stored.dtype.kind))
+    number = np.full(stored.shape, cftime.date2num(date, units, calendar), float)
+    # Whole days, say, cannot hold noon.
+    narrowed = number.astype(stored.dtype)
+    return narrowed if np.array_equal(narrowed, number) else number
 
 
 def written(seconds: float, calendar: str) -> str:

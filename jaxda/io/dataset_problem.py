@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ from ..filters.static import AbstractStaticFilter
 from ..formats.datasets import DatasetSource
 from ..foundation.arrays import as_data, is_traced
 from ..foundation.ensemble import CentredEnsemble
-from ..grids.times import instants
+from ..grids.times import instants, written
 from ..inflation.base import Memory
 from ..models.calling import Model
 from ..observations.observation import Observation
@@ -52,6 +52,14 @@ _NOT_FOR_RUNS = {
     "scheduler": "Split a run across `devices` instead.",
     "type_radius": "Cycle with `analyse_dataset` to give a type its own radius.",
 }
+
+
+class Dates(NamedTuple):
+    """When a run starts and analyses, as the user wrote it."""
+
+    start: object
+    times: Sequence[Any]
+    earlier_end: float = np.nan  # of the run that this one goes on from, in seconds since 1970
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +90,7 @@ class DatasetProblem:
     memory: Memory | None
     _key: PRNGKeyArray
     _series: TableSeries
+    _start: float  # in seconds since 1970
 
     def run(
         self, *, model: Model | None = None, filter: AbstractFilter | None = None, **keywords: Any
@@ -129,7 +138,7 @@ def dataset_problem(
         **options: as for `assimilate_dataset`.
     """
     chosen = run_options(options)
-    return prepared(model, ensemble, observations, (start, times), chosen, carried, max_radius)
+    return prepared(model, ensemble, observations, Dates(start, times), chosen, carried, max_radius)
 
 
 def run_options(keywords: dict[str, Any]) -> Options:
@@ -145,12 +154,11 @@ def prepared(
     model: Model,
     dataset: "xr.Dataset",
     observations: Tables,
-    schedule: tuple[object, Sequence[Any]],
+    schedule: Dates,
     options: Options,
     carried: PyTree,
     max_radius: Radius | None,
 ) -> DatasetProblem:
-    """`schedule` is the start, and the times of the analyses."""
     chosen = method.chosen_filter(options, has_model=True)
     with jax.ensure_compile_time_eval():
         sources, fewest = [DatasetSource(dataset)], method.fewest_members_of(chosen)
@@ -163,13 +171,13 @@ def prepared(
             vertical_radius = method.vertical_radius_of(chosen)
         origin = origin_in_memory(opened, vertical_radius)
         space = StateSpace(origin)
-        start, dates = _dates(origin, *schedule)
+        start, dates = _dates(origin, schedule)
         series = as_series(origin, rows, dates, options)
         members = in_memory.flat_states(space, opened.members).astype(run_dtype(origin, options))
         ensemble = as_data(members, "ensemble")
         filter = _filter(space, chosen, options, max_radius)
         series_of_values = series.observations(
-            options, static_spread(filter, space, ensemble, series)
+            options, static_spread(filter, space, ensemble, series), ensemble.dtype
         )
         carried = _carried(space, carried)
     return DatasetProblem(
@@ -183,11 +191,17 @@ def prepared(
         _earlier_memory(space, chosen, filter, ensemble, options),
         jax.random.key(0) if options.key is None else options.key,
         series,
+        start,
     )
 
 
 def series_of(problem: DatasetProblem) -> TableSeries:
     return problem._series
+
+
+def dates_in_seconds(problem: DatasetProblem) -> np.ndarray:
+    """Those of the analyses, since 1970 of the ensemble's calendar."""
+    return problem._start + problem.times
 
 
 def run_dtype(origin: Origin, options: Options) -> np.dtype:
@@ -196,18 +210,27 @@ def run_dtype(origin: Origin, options: Options) -> np.dtype:
     return np.result_type(*(group.dtype for group in origin.reader.fields.groups))
 
 
-def _dates(origin: Origin, start: object, times: Sequence[Any]) -> tuple[float, np.ndarray]:
-    """In seconds since 1970 of the ensemble's calendar."""
+def _dates(origin: Origin, schedule: Dates) -> tuple[float, np.ndarray]:
+    """The start and the times, in seconds since 1970 of the ensemble's calendar."""
     calendar = origin.ensemble.calendar
-    given = np.ravel(np.asarray(times))
-    if given.dtype.kind in "fiu" or not given.size:
+    times = np.ravel(np.asarray(schedule.times))
+    if times.dtype.kind in "fiu" or not times.size:
         raise ValueError("`times` must be the dates of the analyses, and at least one.")
-    dates = instants(pd.Series(given), calendar)
+    dates = instants(pd.Series(times), calendar)
     first = origin.ensemble.time
-    if start is not None:
-        first = instants(pd.Series(np.ravel(np.asarray(start))), calendar)[0]
+    if schedule.start is not None:
+        first = instants(pd.Series(np.ravel(np.asarray(schedule.start))), calendar)[0]
+    elif np.isnan(first):
+        first = schedule.earlier_end
     if np.isnan(first):
         raise ValueError("The ensemble has no date; give it as `start`.")
+    # A dataset's date is read to the nearest second.
+    if first < schedule.earlier_end - 1:
+        raise ValueError(
+            f"This run starts at {written(first, calendar)}, but the `earlier` one has already "
+            f"reached {written(schedule.earlier_end, calendar)}. Pass that run's `ensemble`, and "
+            "leave `start` out."
+        )
     if not (dates[0] >= first and (np.diff(dates) > 0).all()):
         raise ValueError("`times` must be dates in rising order, from `start` on.")
     return float(first), dates

@@ -14,16 +14,28 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from ..analysis.diagnostics import Moments, diagnostics_table, statistics, verdicts
+from ..analysis.method import is_same_space
 from ..cycle.solution import Save, Solution
 from ..filters.base import AbstractFilter
 from ..foundation.arrays import is_traced, safe_sqrt
+from ..grids.times import as_dates
 from ..models.calling import Model
 from ..observations import guards
 from ..observations.operators import AbstractOperator
 from ..settings.filter_settings import Radius
 from ..settings.options import Options
+from ..state.datasets import with_date, without_date
 from ..state.space import StateSpace, origin_of
-from .dataset_problem import DatasetProblem, Tables, prepared, run_options, series_of, static_spread
+from .dataset_problem import (
+    DatasetProblem,
+    Dates,
+    Tables,
+    dates_in_seconds,
+    prepared,
+    run_options,
+    series_of,
+    static_spread,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,8 +65,9 @@ class DatasetRun:
         self._options = options
         self._cycles_done = cycles_done  # with those of the runs that it went on from
         self._times = np.ravel(np.asarray(times))
-        if self._times.dtype.kind in "SU":
-            self._times = pd.to_datetime(self._times).to_numpy()
+        if all(isinstance(time, str) for time in self._times):
+            calendar = origin_of(self.space).ensemble.calendar
+            self._times = as_dates(dates_in_seconds(problem), calendar)
 
     @functools.cached_property
     def mean(self) -> "xr.Dataset":
@@ -68,7 +81,7 @@ class DatasetRun:
 
     @functools.cached_property
     def ensemble(self) -> "xr.Dataset":
-        """The members after the last analysis, laid out as they came."""
+        """The members after the last analysis, with its date, laid out as they came."""
         member_dim = origin_of(self.space).ensemble.members.dim
         members = np.asarray(self.solution.ensemble)
         carried = jax.device_get(self.solution.carried) or {"variables": {}, "land": {}}
@@ -79,21 +92,7 @@ class DatasetRun:
                 dataset[name].transpose(*dims).copy(data=values.astype(dataset[name].dtype))
             )
             dataset[name] = as_carried.transpose(*dataset[name].dims)
-        for name, coordinate in dataset.coords.items():
-            if (
-                str(name).casefold() == "time"
-                and coordinate.size == 1
-                and coordinate.dtype.kind in "MO"
-            ):
-                last = (
-                    self._times[-1:]
-                    if coordinate.dtype.kind == "O"
-                    else pd.to_datetime(self._times[-1:]).to_numpy()
-                )
-                dataset = dataset.assign_coords(
-                    {name: (coordinate.dims, last.reshape(coordinate.shape), coordinate.attrs)}
-                )
-        return dataset
+        return with_date(origin_of(self.space), dataset, dates_in_seconds(self._problem)[-1])
 
     @property
     def carried(self) -> PyTree:
@@ -118,7 +117,7 @@ class DatasetRun:
 
     def _over_time(self, states: Array, land: float | None) -> "xr.Dataset":
         dataset = self.space.to_dataset(np.asarray(states), "time", land=land)
-        return dataset.assign_coords(time=self._times)
+        return without_date(origin_of(self.space), dataset).assign_coords(time=self._times)
 
     @functools.cached_property
     def _judged(self) -> tuple[Any, pd.DataFrame]:
@@ -177,7 +176,8 @@ def assimilate_dataset(
         observations: a table with a column `time`, a path, or several of these.
         times: the dates of the analyses. Each takes the rows within a `window` about it, which is
             by default the shortest step between them.
-        start: the date of `ensemble`; by default the one that it states.
+        start: the date of `ensemble`; by default the one that it states, or else the last of
+            the `earlier` run.
         forcing: as for `assimilate`.
         carried: as for `assimilate`.
         replace_failed: as for `assimilate`.
@@ -202,15 +202,30 @@ def assimilate_dataset(
         keywords["progress"] = True
 
     with jax.enable_x64(True) if _needs_float64(ensemble, chosen) else contextlib.nullcontext():
-        schedule = start, times
+        last_date = np.nan if earlier is None else dates_in_seconds(earlier._problem)[-1]
+        schedule = Dates(start, times, last_date)
         problem = prepared(model, ensemble, observations, schedule, chosen, carried, max_radius)
+        if earlier is not None:
+            _require_same_state(earlier, problem)
         at_observations = eqx.Partial(_moments_at_observations, problem.observations.operator)
         solution = problem.run(save=Save(spread=True, function=at_observations), **keywords)
-    run = DatasetRun(problem, solution, times, chosen, first_cycle + len(problem.times))
-    if not is_traced(solution):
-        # Observations in the wrong units are an error, whether or not anyone reads the table.
-        _ = run.diagnostics
+        run = DatasetRun(problem, solution, times, chosen, first_cycle + len(problem.times))
+        if not is_traced(solution):
+            # Observations in the wrong units are an error, whether or not anyone reads the table.
+            _ = run.diagnostics
     return run
+
+
+def _require_same_state(earlier: DatasetRun, problem: DatasetProblem) -> None:
+    """What a run remembers is flat, so on another state it would land on the wrong cells."""
+    if not earlier.solution.memory:
+        return
+    before, now = earlier.space, problem.space
+    if before.units != now.units or not is_same_space(before, now):
+        raise ValueError(
+            "The `earlier` run was of other variables, units, grid or land than this ensemble, so "
+            "what it remembers does not fit. Leave `earlier` out to start again."
+        )
 
 
 def _needs_float64(ensemble: "xr.Dataset", options: Options) -> bool:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..analysis.method import adapts
 from ..filters.base import AbstractFilter
+from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
 
 if TYPE_CHECKING:
@@ -71,6 +73,15 @@ def options_of(keywords: dict[str, Any]) -> Options:
     earlier = keywords.get("earlier")
     if isinstance(earlier, DatasetAnalysis):
         keywords = keywords | {"earlier": True if earlier.memory is None else earlier.memory}
-        if earlier.inflation is not None and keywords.get("adaptive_inflation") is True:
+        if earlier.inflation is not None and _adapts_from_the_start(Options.of(**keywords)):
             keywords["adaptive_inflation"] = earlier.inflation
     return Options.of(**keywords)
+
+
+def _adapts_from_the_start(options: Options) -> bool:
+    """Whether the inflation adapts, by a keyword or by the filter, with none given to start at."""
+    if not isinstance(options.adaptive_inflation, bool):
+        return False
+    if isinstance(options.filter, FilterSettings):
+        return options.adaptive_inflation or bool(options.filter.adaptive_inflation)
+    return isinstance(options.filter, AbstractFilter) and adapts(options.filter)

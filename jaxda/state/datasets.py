@@ -11,12 +11,16 @@ from ..formats.datasets import DatasetSource
 from ..formats.packing import STALE
 from ..foundation.names import choose
 from ..grids import units
+from ..grids.times import date_variable, stored_like
 from .fields import StateFields
 from .opening import OpenedEnsemble, catalog_of, open_ensemble
 from .options import GridOptions
 from .reader import StateReader, wet_cells
 from .space import Origin
 from .vertical import VerticalCoordinate
+
+# Coordinates that were once stored in float32 differ by this much, relatively.
+_FLOAT32_ROUNDING = 2e-7
 
 
 def origin_of_dataset(dataset: xr.Dataset, keywords: Mapping[str, Any]) -> Origin:
@@ -92,16 +96,60 @@ def _aligned(dataset: xr.Dataset, template: xr.Dataset, origin: Origin) -> xr.Da
     for dim in {axis.dim for f in fields for axis in (*f.level_axes, *f.plane.axes)}:
         if dim not in dataset.indexes or dim not in template.indexes:
             continue
-        given, wanted = dataset[dim].to_numpy(), template[dim].to_numpy()
-        if given.dtype.kind not in "fiu" or np.array_equal(given, wanted):
+        stated, wanted = dataset[dim].to_numpy(), template[dim].to_numpy()
+        if stated.dtype.kind not in "fiu" or np.array_equal(stated, wanted):
             continue
-        rising_given, rising_wanted = np.argsort(given), np.argsort(wanted)
-        if given.shape != wanted.shape or not np.allclose(
-            given[rising_given], wanted[rising_wanted], rtol=2e-7, atol=0
+        rising_stated, rising_wanted = np.argsort(stated), np.argsort(wanted)
+        if stated.shape != wanted.shape or not np.allclose(
+            stated[rising_stated], wanted[rising_wanted], rtol=_FLOAT32_ROUNDING, atol=0
         ):
             raise ValueError(f"This dataset is on another grid than the state: {dim} differs.")
-        dataset = dataset.isel({dim: rising_given[np.argsort(rising_wanted)]})
+        dataset = dataset.isel({dim: rising_stated[np.argsort(rising_wanted)]})
+    _require_same_positions(dataset, template, origin)
     return dataset
+
+
+def _require_same_positions(dataset: xr.Dataset, template: xr.Dataset, origin: Origin) -> None:
+    """A curvilinear grid or a mesh has no axes to sort by, so its positions must be in order."""
+    planes = [set(group.plane.dims) for group in origin.reader.fields.groups]
+    for name in template.coords:
+        if name in template.indexes or name not in dataset.variables:
+            continue
+        in_state, in_dataset = template.variables[name].squeeze(), dataset.variables[name].squeeze()
+        is_position = in_state.ndim > 0 and any(set(in_state.dims) <= dims for dims in planes)
+        if (
+            not is_position
+            or in_state.dtype.kind != "f"
+            or set(in_dataset.dims) != set(in_state.dims)
+        ):
+            continue
+        in_dataset = in_dataset.transpose(*in_state.dims)
+        if in_dataset.shape != in_state.shape or not np.allclose(
+            in_dataset, in_state, rtol=_FLOAT32_ROUNDING, atol=0, equal_nan=True
+        ):
+            raise ValueError(f"This dataset is on another grid than the state: {name} differs.")
+
+
+def with_date(origin: Origin, dataset: xr.Dataset, seconds: float) -> xr.Dataset:
+    """With this date in the variable that held the ensemble's, whatever its name and form."""
+    ensemble = origin.ensemble
+    name = date_variable(ensemble.catalog)
+    # Members that were taken from a series have no one date, and keep theirs as labels.
+    if name not in dataset.variables or np.isnan(ensemble.time):
+        return dataset
+    variable = dataset.variables[name]
+    date_units = ensemble.catalog.text(str(name), "units")
+    dates = stored_like(variable.to_numpy(), date_units, seconds, ensemble.calendar)
+    # The type on disk is dropped, since whole days cannot hold a later hour.
+    encoding = {key: value for key, value in variable.encoding.items() if key != "dtype"}
+    dated = {name: xr.Variable(variable.dims, dates, variable.attrs, encoding)}
+    return dataset.assign_coords(dated) if name in dataset.coords else dataset.assign(dated)
+
+
+def without_date(origin: Origin, dataset: xr.Dataset) -> xr.Dataset:
+    """For states of other dates than the ensemble's."""
+    name = date_variable(origin.ensemble.catalog)
+    return dataset.drop_vars(name) if name in dataset.variables else dataset
 
 
 def dataset_of(

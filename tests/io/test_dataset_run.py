@@ -1,5 +1,8 @@
 """A run on named fields equals a loop of analyses, of a dataset and of streamed files."""
 
+import functools
+
+import cftime
 import equinox as eqx
 import globe
 import jax
@@ -11,7 +14,9 @@ from globe import START, TIMES, assert_same
 from support import central_difference
 
 import jaxda as da
+from jaxda.grids.times import stored_like, written
 from jaxda.io import analyse_dataset, analyse_files, assimilate_dataset, dataset_problem
+from jaxda.state.space import origin_of
 
 KEY = jax.random.key(3)
 NEAR = {"radius": 2000.0, "vertical_radius": 40.0}
@@ -167,3 +172,82 @@ def test_memory_of_another_ensemble_is_refused():
     with pytest.raises(ValueError, match="--earlier"):
         analyse_dataset(globe.members(), globe.rows(), **options)
     assert isinstance(first.memory, xr.Dataset)
+
+
+def small_run(ensemble, times=TIMES[:1], **options):
+    rows = globe.rows().assign(time=str(times[0]))
+    options = {"filter": "enkf", "window": "6h", "start": None} | options
+    return run_with(ensemble, rows, times=times, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "date", "end"),
+    [
+        ("ocean_time", ("ocean_time", [START]), "2025-01-01T06:00:00"),
+        ("valid_time", START, "2025-01-01T06:00:00"),
+        ("time", ((), 0, {"units": "days since 2025-01-01"}), "2025-01-01T06:00:00"),
+        ("time", cftime.Datetime360Day(2025, 2, 30), "2025-02-30T06:00:00"),
+        ("time", cftime.DatetimeNoLeap(2025, 1, 1), "2025-01-01T06:00:00"),
+    ],
+)
+def test_the_last_members_state_the_last_date(name, date, end):
+    run = small_run(globe.members().assign_coords({name: date}), [end])
+    opened = origin_of(da.StateSpace.from_dataset(run.ensemble)).ensemble
+    assert written(opened.time, opened.calendar) == end
+    assert run.mean.indexes["time"][0].isoformat() == end
+    assert name == "time" or name not in run.mean.variables
+
+
+def test_a_date_in_text_keeps_its_form():
+    noon, first = 12 * 3600, "1970-01-01_00:00:00"
+    for stored in np.array([first], "S"), np.array([list(first)], "S1"):
+        assert stored_like(stored, "", noon, "standard").tobytes() == b"1970-01-01_12:00:00"
+
+
+def test_going_on_starts_where_the_earlier_run_ended():
+    first = small_run(globe.members(), start=START, adaptive_inflation=True)
+    options = {"times": TIMES[1:2], "adaptive_inflation": True, "earlier": first}
+    by_default = small_run(first.ensemble, **options)
+    assert_same(by_default.ensemble, small_run(first.ensemble, start=TIMES[0], **options).ensemble)
+    with pytest.raises(ValueError, match="already reached 2025-01-01T06"):
+        small_run(first.ensemble, start=START, **options)
+    with pytest.raises(ValueError, match="grid or land"):
+        small_run(first.ensemble.roll(lon=5), **options)
+
+
+def test_a_filter_object_goes_on_from_the_earlier_inflation():
+    filter = da.ETKF(inflation=da.AdaptiveInflation())
+    analyse = functools.partial(analyse_dataset, globe.members(), globe.rows((7,)), filter=filter)
+    first = analyse()
+    expected = analyse(adaptive_inflation=first.inflation)
+    assert not expected.inflation.equals(first.inflation)
+    xr.testing.assert_equal(analyse(earlier=first).inflation, expected.inflation)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_float32_dataset_needs_no_float64():
+    with jax.enable_x64(False):
+        ensemble = globe.members().astype("f4")
+        problem = dataset_problem(
+            globe.model, ensemble, globe.rows(), start=START, times=TIMES, filter="enkf"
+        )
+    assert problem.observations.values.dtype == np.float32
+
+
+def test_a_curvilinear_grid_in_another_order_is_refused():
+    row, column = np.indices((3, 4), float)
+    ensemble = xr.Dataset(
+        {"sst": (("member", "y", "x"), np.arange(24.0).reshape(2, 3, 4))},
+        {"lat": (("y", "x"), row + column / 5), "lon": (("y", "x"), column - row / 5)},
+    )
+    space = da.StateSpace.from_dataset(ensemble)
+    np.testing.assert_array_equal(space.flatten(ensemble.transpose()), space.flatten(ensemble))
+    with pytest.raises(ValueError, match="another grid"):
+        space.flatten(ensemble.isel(y=slice(None, None, -1)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_float64_dataset_is_judged_in_float64():
+    with jax.enable_x64(False):
+        assert small_run(globe.members(), start=START, filter="var3d", **SNAPSHOTS).summary
