@@ -28,8 +28,8 @@ from ..state.space import StateSpace
 
 # The estimators weigh the sampling error of the whole covariance, most of which the taper removes.
 _LOCALIZED_SHRINKAGE = 0.03
-# In km, and relative. A geometry that was built in float32 is this close to the files' positions.
-_SAME_POSITION = {"atol": 1e-2, "rtol": 1e-6}
+# A geometry that was built in float32 is this close to the files' positions.
+_SAME_POSITION_KM, _SAME_POSITION_RELATIVE = 1e-2, 1e-6
 
 
 def chosen_filter(options: Options, *, has_model: bool = False) -> FilterSettings | AbstractFilter:
@@ -237,7 +237,9 @@ def has_same_positions(geometry: AbstractGeometry, space: StateSpace) -> bool:
 
 def _close(one: AbstractGeometry, other: AbstractGeometry, columns: int) -> bool:
     first, second = (np.asarray(g.embed(g.coordinates))[:, :columns] for g in (one, other))
-    return first.shape == second.shape and np.allclose(first, second, **_SAME_POSITION)
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=_SAME_POSITION_RELATIVE, atol=_SAME_POSITION_KM
+    )
 
 
 def object_for_windows(

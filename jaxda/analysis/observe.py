@@ -81,7 +81,8 @@ class Observed:
         excess = (self.values - self.of(self.cells.members[:, 0])).mean(0)
         indices = self.cells.numbers[0, np.asarray(self.operator.indices)].clip(0)
         operator = Interpolate(indices, np.asarray(self.operator.weights))
-        return Observation(values - excess, operator, DiagonalNoise(std=np.nan_to_num(std, nan=1)))
+        values = (values - excess).astype(values.dtype)
+        return Observation(values, operator, DiagonalNoise(std=np.nan_to_num(std, nan=1)))
 
 
 class Corners(NamedTuple):

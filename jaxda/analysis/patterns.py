@@ -166,7 +166,8 @@ class PatternReader:
                     f"The {name} hold NaN or infinity where the members have {field.name}."
                 )
             memory[name] = values.reshape(*rows.shape, -1)
-        frame = self._frame(reader.fields, field)
+        ends = _ends_within(field.plane, window, self.halo)
+        frame = self._frame(reader.fields, field)._replace(ends=ends)
         return jax.device_get(
             kernels.patterns(self.target, self.inflation, frame, members, wet, inflation, memory)
         )
@@ -321,6 +322,19 @@ def _pieces_with_halo(plane: Plane, window: Window, halo: int) -> _Pieces:
         runs.append([slice(int(run[0]), int(run[-1]) + 1) for run in unbroken])
         picks.append(places)
     return _Pieces(runs, picks)
+
+
+def _ends_within(plane: Plane, window: Window, halo: int) -> np.ndarray:
+    """(axes, 2): the first and last cell of a window with its halo that are not past an edge."""
+    periods = plane.periods or (None,) * len(window)
+    ends = []
+    for part, size, period in zip(window, plane.shape, periods, strict=True):
+        first, last = part.start - halo, part.stop + halo - 1
+        if period is None:
+            ends.append((max(first, 0) - first, min(last, size - 1) - first))
+        else:
+            ends.append((0, last - first))
+    return np.array(ends, np.int32).reshape(-1, 2)
 
 
 Measure = Callable[[WindowFactors], np.ndarray]

@@ -30,11 +30,13 @@ class TableSeries:
     entries: np.ndarray
     is_padding: np.ndarray
 
-    def observations(self, options: Options, static_spread: np.ndarray | None) -> Observation:
+    def observations(
+        self, options: Options, static_spread: np.ndarray | None, dtype: np.dtype
+    ) -> Observation:
         """`static_spread` stands in for the members' spread at each observed row, if given."""
         rows, seen = self.rows, self.observed.rows
         is_assimilated = rows.reasons.open[seen] & ~rows.evaluated[seen]
-        values = np.where(is_assimilated, rows.value[seen], np.nan)
+        values = np.where(is_assimilated, rows.value[seen], np.nan).astype(dtype)
         every_row = self.observed.on_flat_state(values, rows.std[seen])
         operator, noise = every_row.operator, every_row.noise
         assert isinstance(operator, Interpolate) and isinstance(noise, DiagonalNoise)

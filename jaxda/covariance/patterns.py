@@ -24,7 +24,8 @@ class AbstractPatterns(AbstractTarget):
 
         A state in memory is one window for each field. Files are cut into many, each with a margin
         of `halo` cells that is dropped afterwards. So the result at a cell may depend only on the
-        cells within `halo` of it, and is best written with `window.moved`.
+        cells within `halo` of it, and must reach them with `window.moved`, which knows the
+        field's edges and land. Moves may follow one another, and the halo is then their sum.
 
         Row j of every field belongs to the same pattern, which is how a term couples variables.
         Return the same number of rows for every field. What is returned on land is ignored.

@@ -16,13 +16,14 @@ from .targets import AbstractTarget, Memory, remember, start_memory
 
 
 class WindowFrame(NamedTuple):
-    """What is the same for every window of a field."""
+    """Where a window is: in which field, and how near to its edges."""
 
     name: str
     position: int
     field_count: int
     has_rows: bool  # False on a mesh
     halo: int  # cells on every side, which are dropped from the results
+    ends: np.ndarray | None = None  # as in `FieldWindow`; an array, so windows share a kernel
 
 
 class WindowFactors(NamedTuple):
@@ -87,6 +88,7 @@ def evaluate_on_window(
         {name: on_grid(values) for name, values in (memory | remembered).items()},
         # A periodic edge has been crossed already, in reading the halo.
         (None,) * (wet.ndim - 1) if frame.has_rows else None,
+        None if frame.ends is None else jnp.asarray(frame.ends),
     )
     kept = start_memory(target, (2, 1), float)
     parts = [part for part in target._parts() if isinstance(part, AbstractPatterns)]

@@ -41,6 +41,9 @@ class FieldWindow(eqx.Module):
     wet: Bool[Array, "levels ..."] | None
     memory: dict[str, Array]
     _periods: Periods | None = eqx.field(static=True)  # None on a mesh
+    # Along each axis, the first and last cell of the window that the field has. A window's halo
+    # may reach past the field's edge. None if the window is the whole field.
+    _ends: Int[Array, "axes 2"] | None = None
 
     @property
     def spread(self) -> Array:
@@ -64,34 +67,33 @@ class FieldWindow(eqx.Module):
         source is land, the cell keeps its own value.
 
         Args:
-            values: (..., levels, *horizontal axes), with 0 on land.
+            values: (..., levels, *horizontal axes). What it holds on land is ignored.
             axis: counted among the horizontal axes, from 0.
             distance: of either sign, and not necessarily whole.
         """
         array_axis = axis - self.axis_count
         assert self._periods is not None
-        period = self._periods[axis]
-        copy = _interpolated_along(values, array_axis, distance, period)
+        size, period = values.shape[array_axis], self._periods[axis]
+        whole_cells = jnp.floor(distance)
+        fraction = (distance - whole_cells).astype(values.dtype)
+
+        def cells_at(gridded: Array, offset: Array) -> Array:
+            sources = past_edges(jnp.arange(size) + offset, size, period)
+            if self._ends is not None:
+                sources = sources.clip(*self._ends[axis])
+            return jnp.take(gridded, sources, array_axis, mode="clip")
+
+        def interpolated(gridded: Array) -> Array:
+            lower = cells_at(gridded, whole_cells.astype(int))
+            upper = cells_at(gridded, whole_cells.astype(int) + 1)
+            return lower + fraction * (upper - lower)
+
         if self.wet is None:
-            return copy
+            return interpolated(values)
+        # An earlier move, or the caller's own arithmetic, may have left something on land.
+        values = jnp.where(self.wet, values, 0)
         land = (~self.wet).astype(values.dtype)
-        return copy + _interpolated_along(land, array_axis, distance, period) * values
-
-
-def _interpolated_along(
-    values: Array, axis: int, distance: Array | float, period: int | None
-) -> Array:
-    size = values.shape[axis]
-    whole_cells = jnp.floor(distance)
-
-    def cells_at(offset: Array) -> Array:
-        return jnp.take(
-            values, past_edges(jnp.arange(size) + offset, size, period), axis, mode="clip"
-        )
-
-    lower = cells_at(whole_cells.astype(int))
-    upper = cells_at(whole_cells.astype(int) + 1)
-    return lower + (distance - whole_cells).astype(values.dtype) * (upper - lower)
+        return interpolated(values) + interpolated(land) * values
 
 
 def past_edges(indices: Array, size: int, period: int | None) -> Array:

@@ -11,6 +11,7 @@ from ..formats.datasets import DatasetSource
 from ..formats.packing import STALE
 from ..foundation.names import choose
 from ..grids import units
+from ..grids.catalog import Catalog
 from ..grids.times import date_variable, stored_like
 from .fields import StateFields
 from .opening import OpenedEnsemble, catalog_of, open_ensemble
@@ -133,12 +134,13 @@ def _require_same_positions(dataset: xr.Dataset, template: xr.Dataset, origin: O
 def with_date(origin: Origin, dataset: xr.Dataset, seconds: float) -> xr.Dataset:
     """With this date in the variable that held the ensemble's, whatever its name and form."""
     ensemble = origin.ensemble
-    name = date_variable(ensemble.catalog)
+    catalog = Catalog(ensemble.members.sources[0])
+    name = date_variable(catalog)
     # Members that were taken from a series have no one date, and keep theirs as labels.
-    if name not in dataset.variables or np.isnan(ensemble.time):
+    if name is None or name not in dataset.variables or np.isnan(ensemble.time):
         return dataset
     variable = dataset.variables[name]
-    date_units = ensemble.catalog.text(str(name), "units")
+    date_units = catalog.text(name, "units")
     dates = stored_like(variable.to_numpy(), date_units, seconds, ensemble.calendar)
     # The type on disk is dropped, since whole days cannot hold a later hour.
     encoding = {key: value for key, value in variable.encoding.items() if key != "dtype"}
@@ -148,8 +150,8 @@ def with_date(origin: Origin, dataset: xr.Dataset, seconds: float) -> xr.Dataset
 
 def without_date(origin: Origin, dataset: xr.Dataset) -> xr.Dataset:
     """For states of other dates than the ensemble's."""
-    name = date_variable(origin.ensemble.catalog)
-    return dataset.drop_vars(name) if name in dataset.variables else dataset
+    name = date_variable(Catalog(origin.ensemble.members.sources[0]))
+    return dataset if name is None else dataset.drop_vars(name, errors="ignore")
 
 
 def dataset_of(

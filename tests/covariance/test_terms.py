@@ -10,6 +10,7 @@ from support import assert_close
 
 import jaxda as da
 from jaxda.io import analyse_dataset, analyse_files, as_observation, load_filter, save_filter
+from jaxda.localization.layout import FieldWindow
 from jaxda.settings.target_names import TARGETS
 
 ENSEMBLE, ROWS = globe.members(), globe.rows().drop(columns="time")
@@ -66,7 +67,7 @@ def test_shrinkage_is_such_a_sum_with_each_variable_scaled_by_itself():
 
 
 class Slopes(da.AbstractPatterns):
-    """A new term: the mean's slopes, and a running mean of the spread."""
+    """A new term: the mean's slopes after a move, and a running mean of the spread."""
 
     def halo(self):
         return 2
@@ -79,8 +80,17 @@ class Slopes(da.AbstractPatterns):
 
     def patterns(self, window):
         axes = range(window.axis_count)
-        slopes = [window.moved(window.mean, k, 2) - window.moved(window.mean, k, -2) for k in axes]
+        # A second move reads what the first left past the field's edge, and on land.
+        behind = window.moved(window.mean, 0, -1)
+        slopes = [window.moved(behind, k, 1) - window.moved(behind, k, -1) for k in axes]
         return jax.numpy.stack([*slopes, window.memory["spread"]])
+
+
+def test_a_move_ignores_what_is_on_land():
+    wet = jax.numpy.array([[True, False, True, True]])
+    values = jax.numpy.array([[1.0, 99, 3, 4]])
+    window = FieldWindow("a", 0, 1, values, values[None], 2, wet, {}, (None,))
+    np.testing.assert_array_equal(window.moved(values, 0, 1)[wet], [1, 4, 4])
 
 
 @pytest.mark.usefixtures("in_a_folder", "small_windows", "no_room_to_hold")
