@@ -1,7 +1,8 @@
 """What an analysis of files or a dataset returns."""
 
 import dataclasses
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -75,6 +76,13 @@ def options_of(keywords: dict[str, Any]) -> Options:
         keywords = keywords | {"earlier": True if earlier.memory is None else earlier.memory}
         if earlier.inflation is not None and _adapts_from_the_start(Options.of(**keywords)):
             keywords["adaptive_inflation"] = earlier.inflation
+    # A dataset is a mapping; naming it would import xarray.
+    elif earlier is not None and not isinstance(earlier, bool | str | os.PathLike | Mapping):
+        raise ValueError(
+            "Here `earlier` takes True, or an analysis's result, memory or output, and not a "
+            f"{type(earlier).__name__}. Go on from a run with `assimilate_dataset`, or with "
+            "`problem.run(memory=run.solution.memory)`."
+        )
     return Options.of(**keywords)
 
 

@@ -213,6 +213,10 @@ def test_going_on_starts_where_the_earlier_run_ended():
         small_run(first.ensemble, start=START, **options)
     with pytest.raises(ValueError, match="grid or land"):
         small_run(first.ensemble.roll(lon=5), **options)
+    with pytest.raises(ValueError, match="not a DatasetRun"):
+        analyse_dataset(first.ensemble, globe.rows(), earlier=first, adaptive_inflation=True)
+    with pytest.raises(ValueError, match="not a DatasetRun"):
+        dataset_problem(globe.model, first.ensemble, globe.rows(), **options)
 
 
 def test_a_filter_object_goes_on_from_the_earlier_inflation():
