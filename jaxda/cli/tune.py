@@ -12,6 +12,7 @@ from .. import experiments
 from ..experiments import Experiment, Settings
 from ..experiments.experiment import keys
 from ..experiments.runner import worthwhile
+from ..filters.hybrid import HybridEnKF
 from ..filters.learned import LearnedEnKF
 from ..formats.output import require_writable
 from ..io import save_filter
@@ -122,6 +123,8 @@ def tune(
             name: value.tolist() for name, value in tuning.values.items() if name in DEFAULT_LEAVES
         }
         tuned: FilterSettings = dataclasses.replace(start.filter, **values)
+        if isinstance(tuning.filter, HybridEnKF):
+            tuned = dataclasses.replace(tuned, terms=FilterSettings.of(tuning.filter).terms)
         if isinstance(tuning.filter, LearnedEnKF):
             tuned = dataclasses.replace(tuned, network=as_text(tuning.filter.network))
         if out:
@@ -146,6 +149,11 @@ def tune(
         rows = [
             [name, getattr(start.filter, name) or tuning.history[name][0].tolist(), value]
             for name, value in values.items()
+        ]
+        rows += [
+            [name, tuning.history[name][0].tolist(), value.tolist()]
+            for name, value in tuning.values.items()
+            if name.startswith("terms.")
         ]
         rows += [[name, before[name], after[name]] for name in ("rmse", "spread", "log_likelihood")]
         title = f"{len(tuning.loss)} steps on seed {start.seed} in {seconds:.1f} s, "

@@ -136,6 +136,18 @@ def test_tuning_from_a_bad_start_and_using_the_result(jaxda):
     assert jaxda("run lorenz96 --filter tuned.json --seed 1")["rmse"] == tuned["rmse"]
 
 
+@pytest.mark.slow
+def test_tuned_terms_are_stored(jaxda):
+    jaxda(
+        "tune lorenz96 --filter hybrid --radius 3 --term ensemble:1 --term correlation:0.01:2 "
+        "--cycles 8 --steps 2 --window 4 --out tuned.json"
+    )
+    ensemble, correlation = load_filter("tuned.json").terms
+    assert ensemble.amplitude != 1
+    assert correlation.amplitude != 0.01
+    assert correlation.radius != 2
+
+
 @pytest.mark.parametrize("name", ["own.py", "own.py:experiment", "own:experiment"])
 def test_an_experiment_of_ones_own(jaxda, name):
     Path("own.py").write_text(OWN)
