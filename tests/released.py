@@ -1,7 +1,8 @@
 """One small run of each released filter, and the keys of the command's JSON.
 
 `tests/data/released.json` holds what each release first gave. To add a later release's cases,
-run this file under that release: it keeps the entries that are there.
+run this file under that release: it keeps the entries that are there. A corrected result replaces
+its entry: the two datasets with snapshots have their target scaled for each variable.
 """
 
 import contextlib
