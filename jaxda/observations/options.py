@@ -18,15 +18,6 @@ def _position(text: str) -> tuple[float, float]:
     return float(latitude), float(longitude)
 
 
-class _PositionsForm(ByName):
-    def parse(self, words: Sequence[str]) -> object:
-        positions = super().parse(words)
-        if not isinstance(positions, Mapping):
-            return positions
-        # A file takes the first name that it contains, so buoy12 must come before buoy1.
-        return dict(sorted(positions.items(), reverse=True))
-
-
 @documented
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ObservationOptions:
@@ -47,7 +38,7 @@ class ObservationOptions:
     position: tuple[float, float] | Mapping[str, tuple[float, float]] | None = setting(
         "LAT,LON for tables that have no positions, or FILE=LAT,LON for one of them.",
         Group.OBSERVATIONS,
-        _PositionsForm(_position, "LAT,LON or FILE=LAT,LON", allows_unnamed=True),
+        ByName(_position, "LAT,LON or FILE=LAT,LON", allows_unnamed=True),
     )
     window: str | datetime.timedelta | None = setting(
         "The whole length of the time window, such as 6h, centred on the date of the analysis. "
