@@ -110,6 +110,7 @@ class Turn:
             paste(block.members, *waiting)
 
     def evidence(self, block: Block, stride: int) -> np.ndarray:
+        assert self.evidence_terms is not None
         sums = np.zeros((3, *block.wet.shape))
         for batch, piece in self.pieces(block, stride):
             paste(

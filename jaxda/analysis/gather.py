@@ -40,7 +40,8 @@ def gather(reader: StateReader, cells: np.ndarray, workers: Workers) -> Block:
             destinations.append(first + inside)
 
     dtype = np.result_type(*(group.dtype for group in fields.groups))
-    layers = {"members": np.zeros((reader.members.count, 1, len(cells)), dtype)}
+    shape = (reader.members.count, 1, len(cells))
+    layers: dict[str, np.ndarray] = {"members": np.zeros(shape, dtype)}
     places = np.zeros((len(cells), 3 if fields.on_earth else fields.horizontal_axes))
     for where, part in zip(destinations, workers.map(_read_cells, reader, tasks), strict=True):
         places[where, : part.places.shape[1]] = part.places

@@ -40,7 +40,7 @@ class Observed:
         result = np.empty((*cell_values.shape[:-1], len(self.rows)))
         with jax.enable_x64(True):
             for row in np.ndindex(cell_values.shape[:-1]):
-                result[row] = kernels.observe(self.operator, cell_values[row])
+                result[row] = kernels.observe(self.operator, jax.device_put(cell_values[row]))
         return result
 
     def as_points(self, chosen: np.ndarray) -> Block:
@@ -110,7 +110,7 @@ def observe(reader: StateReader, rows: Rows, wanted: np.ndarray, workers: Worker
     chosen = np.flatnonzero(wanted)
     indices, weights, excess = _interpolation(corners, cells, rows, chosen)
     places = _places(cells.block, indices, weights)
-    _place_given_rows(reader.fields, rows, chosen, places, ~weights.any(1))
+    _place_given_rows(reader.fields, rows, chosen, places, np.count_nonzero(weights, 1) == 0)
     kept = rows.reasons.open[chosen]
     operator, used_cells = _compact_operator(indices[kept], weights[kept])
     observed = Observed(

@@ -168,9 +168,8 @@ class PatternReader:
             memory[name] = values.reshape(*rows.shape, -1)
         ends = _ends_within(field.plane, window, self.halo)
         frame = self._frame(reader.fields, field)._replace(ends=ends)
-        return jax.device_get(
-            kernels.patterns(self.target, self.inflation, frame, members, wet, inflation, memory)
-        )
+        arrays = jax.device_put((members, wet, inflation, memory))
+        return jax.device_get(kernels.patterns(self.target, self.inflation, frame, *arrays))
 
     def _frame(self, fields: StateFields, field: Field) -> WindowFrame:
         position = list(fields.by_name).index(field.name)
@@ -344,10 +343,10 @@ def _summed(
     measure: Measure, patterns: PatternReader, reader: StateReader, workers: Workers
 ) -> np.ndarray:
     """(fields, ...): a measure of the patterns, added up over the windows of each field."""
-    totals = dict.fromkeys(reader.fields.by_name, 0.0)
+    totals: dict[str, np.ndarray] = dict.fromkeys(reader.fields.by_name, np.zeros(()))
     for of_part in workers.map(_measure_part, (measure, patterns, reader), reader.parts):
         for name, value in of_part.items():
-            totals[name] += value
+            totals[name] = totals[name] + value
     return np.array(list(totals.values()))
 
 

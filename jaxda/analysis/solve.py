@@ -102,14 +102,14 @@ class Solver:
         anomalies = _padded(current.values - mean, count, context.dtype)
         observation = self._observation(selection.values - mean, count, context.dtype)
         sums = cast(jax.tree.map(np.asarray, self.sums), context.dtype)
-        donated = jax.device_put((_piece(current.cells, context.dtype), anomalies), may_alias=False)
-        inputs = (context, observation, sums, network), *donated, likelihood
-        del anomalies
+        piece = _piece(current.cells, context.dtype)
+        piece, anomalies = jax.device_put((piece, anomalies), may_alias=False)
+        inputs = (context, observation, sums, network), piece, anomalies, likelihood
         with warnings.catch_warnings():
             # The kernel takes over what it can of its inputs; JAX warns of the rest.
             warnings.filterwarnings("ignore", "Some donated buffers")
             kernel = kernels.solve
-            if donated[1].nbytes > _LARGE_SHARE * self.budget.total:
+            if anomalies.nbytes > _LARGE_SHARE * self.budget.total:
                 # What the compiler leaves behind would otherwise count toward the peak.
                 kernel = kernel.lower(*inputs).compile()  # pyright: ignore[reportFunctionMemberAccess]
                 release()

@@ -12,10 +12,10 @@ Degrees = TypeVar("Degrees", np.ndarray, Array)
 
 def unit_vectors(latitude: Degrees, longitude: Degrees) -> Degrees:
     """(..., 3), in JAX for JAX arrays, and else in NumPy's float64."""
-    if not isinstance(latitude, Array):
-        latitude, longitude = np.asarray(latitude, float), np.asarray(longitude, float)
-    xp: Any = latitude.__array_namespace__()
-    lat, lon = xp.radians(latitude), xp.radians(longitude)
+    xp: Any = latitude.__array_namespace__() if isinstance(latitude, Array) else np
+    dtype = None if isinstance(latitude, Array) else float
+    lat = xp.radians(xp.asarray(latitude, dtype))
+    lon = xp.radians(xp.asarray(longitude, dtype))
     return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], -1)
 
 
