@@ -12,7 +12,7 @@ _DENKF: SearchedSizes = {
 }
 _LETKF: SearchedSizes = {
     5: {"radius": 640.0, "vertical_radius": 0.4, "rtps": 0.7},
-    10: {"radius": 950.0, "vertical_radius": 0.4, "rtps": 0.7},
+    10: {"radius": 900.0, "vertical_radius": 0.5, "rtps": 0.64},
 }
 _SHRINKAGE: SearchedSizes = {
     5: {
