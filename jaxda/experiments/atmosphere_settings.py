@@ -11,7 +11,7 @@ _DENKF: SearchedSizes = {
     10: {"radius": 949.0, "vertical_radius": 0.4, "rtps": 0.4},
 }
 _LETKF: SearchedSizes = {
-    5: {"radius": 640.0, "vertical_radius": 0.4, "rtps": 0.7},
+    5: {"radius": 520.0, "vertical_radius": 0.35, "rtps": 0.77},
     10: {"radius": 900.0, "vertical_radius": 0.5, "rtps": 0.64},
 }
 _SHRINKAGE: SearchedSizes = {
