@@ -5,6 +5,7 @@ needs values at places, so `advance` takes and returns fields on the grid, in SI
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,8 @@ _GRID = spherical_harmonic.Grid.T21()
 _COORDINATES = coordinate_systems.CoordinateSystem(
     _GRID, sigma_coordinates.SigmaCoordinates.equidistant(LEVELS)
 )
-_UNITS = units.SimUnits.from_si()
+# Dinosaur's frozen units do not fit its own protocol, in a type checker's view.
+_UNITS: Any = units.SimUnits.from_si()
 
 
 def _in_model_units(unit: str) -> float:
