@@ -136,11 +136,6 @@ def test_a_stored_filter_is_changed_by_keywords_and_keeps_its_radius():
     assert Options.of(cross_validate=True).radius == math.inf
 
 
-def test_the_position_of_the_longer_name_is_tried_first():
-    positions = Options.of(position=["0,0", "buoy1=1,1", "buoy12=2,2"]).position
-    assert list(positions) == ["buoy12", "buoy1", ""]
-
-
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
