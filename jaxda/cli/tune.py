@@ -60,7 +60,8 @@ def tune(
     """Tune a filter by gradient descent from the given settings, and score it on the next seed.
 
     Args:
-        leaves: Such as inflation,radius; by default all that the filter has.
+        leaves: Such as inflation,radius; by default the experiment's choice, or all that the
+            filter has.
         steps: Number of gradient steps.
         window: Cycles in each step.
         max_radius: The largest radius to try; no limit on a small problem, else 1.5 times the
@@ -75,15 +76,7 @@ def tune(
     with working() as show:
         chosen = find_experiment(experiment)
         start = chosen.settings(find_filter(filter), **setup.given(), **tunables.given())
-        names = (
-            None
-            if leaves is None
-            else [name.strip().replace("-", "_") for name in leaves.split(",")]
-        )
-        if unknown := set(names or ()) - set(DEFAULT_LEAVES):
-            raise ValueError(
-                f"Unknown leaf {min(unknown)!r}; choose from {', '.join(DEFAULT_LEAVES)}."
-            )
+        names = _leaf_names(leaves, chosen, start.filter)
         learns = takes(start.filter.name, "network")
         schedule = _TRAINING | dict(chosen.training) if learns else dict(chosen.tuning)
         asked = {"steps": steps, "window": window, "batch": batch}
@@ -160,6 +153,18 @@ def tune(
         title += f"{lost} blown up; scored on seed {start.seed + 1}"
         print_table(title, ("", "before", "after"), rows)
     return exit_status(after["status"])
+
+
+def _leaf_names(
+    leaves: str | None, experiment: Experiment, filter: FilterSettings
+) -> list[str] | None:
+    """None stands for all that the filter has."""
+    if leaves is None:
+        return [name for name in experiment.tuned_leaves if name in filter.given()] or None
+    names = [name.strip().replace("-", "_") for name in leaves.split(",")]
+    if unknown := set(names) - set(DEFAULT_LEAVES):
+        raise ValueError(f"Unknown leaf {min(unknown)!r}; choose from {', '.join(DEFAULT_LEAVES)}.")
+    return names
 
 
 def _room_to_grow(experiment: Experiment, start: Settings, asked: float | None) -> Radius | None:

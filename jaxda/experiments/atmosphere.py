@@ -52,7 +52,9 @@ def atmosphere() -> Experiment:
         filters=FILTER_SETTINGS,
         compared=("enkf-ls", "denkf", "letkf", "denkf:10", "letkf:10"),
         seeds=2,
-        tuning={"steps": 40, "window": 3},
+        tuning={"steps": 40, "window": 2},
+        # Windows so short cannot see the spread decay, so they would tune the relaxation away.
+        tuned_leaves=("radius", "shrinkage"),
     )
 
 

@@ -100,7 +100,9 @@ class Experiment:
         shape: of the state as a field, for plots.
         points: how many points `rmse` divides by, if not the state's size.
         tuning: default `steps` and `window` for `jaxda tune`.
-        training: the same for a learned filter, with its `batch` and the `cycles` to train on.
+        tuned_leaves: the `leaves` that `jaxda tune` takes by default, of those that a filter's
+            settings name. Without them it takes all that the filter has.
+        training: `tuning` for a learned filter, with its `batch` and the `cycles` to train on.
     """
 
     model: Model
@@ -118,6 +120,7 @@ class Experiment:
     points: int | None = None
     tuning: Mapping[str, int] = dataclasses.field(default_factory=dict)
     training: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    tuned_leaves: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.scored_field is None:
