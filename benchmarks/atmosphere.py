@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 import jaxda as da
@@ -15,11 +14,10 @@ from .harness import Bench, main, with_error
 
 TUNING_SEED = 7
 SCORING_SEEDS = 0, 1
-TRIALS = 5
-# Every trial goes on from the ensemble that the starting settings reach in so many cycles. It runs
-# as many again, so one kernel serves both.
-TRIAL_CYCLES = 48
-SCORED_CYCLES = 24  # the last of a trial
+TRIALS = 10
+# Each trial starts afresh, since much of the error is that of finding the flow in the first weeks.
+TRIAL_CYCLES = 96
+SCORED_CYCLES = 36  # the last of a trial
 # A setting is first multiplied or divided by this, and in each later sweep by the last step's root.
 FIRST_STEP = 1.3
 # These stay between 0 and 1, so it is their odds that are stepped.
@@ -41,10 +39,10 @@ class Entry(NamedTuple):
         return f"{self.filter}:{self.members}"
 
 
-# The starts come from rough searches that were made beforehand.
+# The starts are the best settings of earlier searches.
 ENTRIES = [
     Entry("denkf", 5, {"rtps": 0.5, "radius": 490.0, "vertical_radius": 0.4}),
-    Entry("denkf", 10, {"rtps": 0.4, "radius": 730.0, "vertical_radius": 0.4}),
+    Entry("denkf", 10, {"rtps": 0.55, "radius": 830.0, "vertical_radius": 0.4}),
     Entry("letkf", 5, {"rtps": 0.85, "radius": 520.0, "vertical_radius": 0.35}),
     Entry("letkf", 10, {"rtps": 0.75, "radius": 900.0, "vertical_radius": 0.5}),
     Entry(
@@ -52,8 +50,8 @@ ENTRIES = [
         5,
         {
             "rtps": 0.45,
-            "radius": 850.0,
-            "shrinkage": 0.93,
+            "radius": 1000.0,
+            "shrinkage": 0.98,
             "vertical_radius": 0.6,
             "correlation_radius": 845.0,
         },
@@ -114,7 +112,7 @@ def _assimilate(*arguments: Any, **keywords: Any) -> da.Solution:
 def _searched(bench: Bench, entry: Entry) -> Point:
     experiment = _experiment()
     length = 2 if bench.quick else TRIAL_CYCLES
-    shared = {"members": entry.members, "seed": TUNING_SEED, "cycles": 2 * length}
+    shared = {"members": entry.members, "seed": TUNING_SEED, "cycles": length}
     problem = experiment.build_problem(experiment.settings(entry.filter, **shared))
     widest = round(ROOM * max(entry.start["radius"], entry.start.get("correlation_radius", 0)), 0)
     tallest = round(ROOM * entry.start["vertical_radius"], 2)
@@ -126,27 +124,13 @@ def _searched(bench: Bench, entry: Entry) -> Point:
 
     observations = filter_at(entry.start).prepare(problem.observations)
 
-    def run(point: Point, first: int, ensemble: jax.Array, memory: Any) -> da.Solution:
-        cycles = first + np.arange(length)
-        return _assimilate(
-            experiment.model,
-            filter_at(point),
-            ensemble,
-            observations.at(cycles),
-            times=problem.times[cycles],
-            t0=np.asarray(np.append(0, problem.times)[first]),
-            memory=memory,
-        )
-
-    @functools.cache
-    def warm() -> da.Solution:
-        return run(entry.start, 0, problem.ensemble, None)
-
     def trial(point: Point) -> float:
-        solution = run(point, length, warm().ensemble, warm().memory or None)
+        solution = _assimilate(
+            experiment.model, filter_at(point), problem.ensemble, observations, times=problem.times
+        )
         if not solution.status.ok:
             return LOST
-        errors = da.scores.rmse_by_field(solution.mean, problem.truth[length:], experiment.space)
+        errors = da.scores.rmse_by_field(solution.mean, problem.truth, experiment.space)
         return float(errors["u"][-SCORED_CYCLES:].mean())
 
     def score(point: Point) -> float:

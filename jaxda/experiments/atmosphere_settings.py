@@ -1,4 +1,4 @@
-"""The best settings that we know for the atmosphere, from `python -m benchmarks.atmosphere`."""
+"""The best settings that we know for the atmosphere. docs/results.md has their search."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ SearchedSizes = dict[int, dict[str, Any]]  # settings, by the number of members
 
 _DENKF: SearchedSizes = {
     5: {"radius": 490.0, "vertical_radius": 0.4, "rtps": 0.5},
-    10: {"radius": 949.0, "vertical_radius": 0.4, "rtps": 0.4},
+    10: {"radius": 830.0, "vertical_radius": 0.4, "rtps": 0.55},
 }
 _LETKF: SearchedSizes = {
     5: {"radius": 520.0, "vertical_radius": 0.35, "rtps": 0.77},
@@ -16,10 +16,10 @@ _LETKF: SearchedSizes = {
 }
 _SHRINKAGE: SearchedSizes = {
     5: {
-        "radius": 1148.0,
+        "radius": 1000.0,
         "vertical_radius": 0.6,
         "rtps": 0.45,
-        "shrinkage": 0.93,
+        "shrinkage": 0.98,
         "target": "shifted+recent+correlation",
         "mixture": (0.6, 0.2, 0.15),
         "shift": (1.0, 2.0),
