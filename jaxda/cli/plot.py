@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..analysis.report import Report
+from ..files.outputs import has_extras
 from ..io import load_run
 from .display import picture_path, save_figure, say
 from .flags import Overwrite
@@ -18,7 +19,7 @@ def plot(run: Path, /, *later: Path, out: Path | None = None, overwrite: Overwri
     """
     from .. import plots
 
-    if not later and not run.is_dir() and not run.with_suffix(".jaxda").is_dir():
+    if not later and not run.is_dir() and not has_extras(run):
         record = load_run(run)
         picture, figure = picture_path(out, run.with_suffix(".png"), overwrite), plots.run(record)
     else:

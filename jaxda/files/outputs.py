@@ -1,19 +1,19 @@
-"""Where an analysis of files goes, and keeping a set of members of one analysis."""
+"""Where an analysis of files goes, and which side files belong to it."""
 
-import contextlib
 import json
 import os
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ..formats.datasets import is_zarr
-from ..formats.output import PathLike, write_errors
-from ..foundation.atomic import draft_of, flush, remove, replace
+from ..formats.output import PathLike
+from .renaming import JOURNAL, journal_of_file, require_whole_sets
 
-# It stands in each folder from the first rename of a set to the last.
-_MARKER = ".jaxda-incomplete"
+_SUMMARY = "analysis.json"
+_EXTRAS = _SUMMARY, "maps.npz", "inflation.nc", "memory.nc"
+# Side files drop one of these from their output's name. Any other ending, such as a date, is kept.
+_FORMAT_SUFFIXES = ".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".zarr"
 
 
 class Outputs(NamedTuple):
@@ -22,6 +22,8 @@ class Outputs(NamedTuple):
     members: list[Path]
     diagnostics: Path
     extras: Path  # a folder for the summary, the maps and the inflation
+    journal: Path  # it exists while the drafts are renamed
+    lock: Path
 
     @classmethod
     def of(cls, paths: Sequence[Path], out: Path, diagnostics: PathLike | None) -> "Outputs":
@@ -30,10 +32,13 @@ class Outputs(NamedTuple):
         if len({path.resolve() for path in paths}) < len(paths):
             raise ValueError("An ensemble file is named twice.")
         if len(paths) == 1 and (not out.is_dir() or is_zarr(out)):
+            extras = _extras_beside(out)
             return cls(
                 [out],
-                Path(diagnostics or out.with_suffix(".diagnostics.csv")),
-                out.with_suffix(".jaxda"),
+                Path(diagnostics or extras.with_suffix(".diagnostics.csv")),
+                extras,
+                journal_of_file(out),
+                out.with_name(f".{out.name}.jaxda-lock"),
             )
         if out.is_file():
             raise FileExistsError(
@@ -44,15 +49,67 @@ class Outputs(NamedTuple):
         common = os.path.commonpath([path.parent for path in full])
         distinct = len({path.name for path in paths}) == len(paths)
         members = [out / (path.name if distinct else path.relative_to(common)) for path in full]
-        return cls(members, Path(diagnostics or out / "diagnostics.csv"), out / "jaxda")
+        table = Path(diagnostics or out / "diagnostics.csv")
+        return cls(members, table, out / "jaxda", out / JOURNAL, out / ".jaxda-lock")
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that the analysis may write."""
+        return [*self.members, self.diagnostics, *(self.extras / name for name in _EXTRAS)]
+
+    def require_own_extras(self) -> None:
+        """Refuse to replace the summary and the inflation of another output that is still there."""
+        names = {path.name for path in self.members}
+        for name in _outputs_described(self.extras):
+            if name not in names and (self.extras.parent / name).exists():
+                raise FileExistsError(
+                    f"{self.extras} exists already, and belongs to {name}; choose another path, "
+                    "or ask to overwrite it (--overwrite)."
+                )
+
+
+def _outputs_described(extras: Path) -> list[str]:
+    """The names of the files whose analysis this folder describes."""
+    try:
+        return [Path(path).name for path in json.loads((extras / _SUMMARY).read_bytes())["outputs"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _namesakes(out: Path) -> list[Path]:
+    """Other outputs, with the same name up to the last dot, that own the folder of that name."""
+    owners = [out.with_name(name) for name in _outputs_described(out.with_suffix(".jaxda"))]
+    return [owner for owner in owners if owner != out and owner.stem == out.stem]
+
+
+def _extras_beside(out: Path) -> Path:
+    """`a.jaxda` for `a.nc`; but the whole name is kept where two outputs would share that."""
+    whole_name = out.with_name(f"{out.name}.jaxda")
+    if out.suffix.lower() not in _FORMAT_SUFFIXES or whole_name.is_dir():
+        return whole_name
+    if any(owner.exists() for owner in _namesakes(out)):
+        return whole_name
+    return out.with_suffix(".jaxda")
 
 
 def extras_of(out: Path) -> Path:
     """The folder with the summary of the analysis that was written to `out`."""
-    for folder in out / "jaxda", out.with_suffix(".jaxda"), out:
-        if (folder / "analysis.json").is_file():
+    folders = [out / "jaxda"]
+    if out.name:
+        folders.append(_extras_beside(out))
+        if not _namesakes(out):
+            folders.append(out.with_suffix(".jaxda"))  # earlier releases dropped any ending
+    folders.append(out)
+    require_whole_sets([out, *(folder / _SUMMARY for folder in folders)])
+    for folder in folders:
+        if (folder / _SUMMARY).is_file():
             return folder
     raise FileNotFoundError(f"{out} is not the output of jaxda analyse: it has no analysis.json.")
+
+
+def has_extras(out: Path) -> bool:
+    """Whether a file has the side files of an analysis beside it."""
+    return _extras_beside(out).is_dir() or out.with_suffix(".jaxda").is_dir()
 
 
 def inflation_file(earlier: Path) -> Path:
@@ -62,78 +119,3 @@ def inflation_file(earlier: Path) -> Path:
             f"{earlier} was analysed without --adaptive-inflation, so it holds none to go on from."
         )
     return path
-
-
-def _unfinished(path: Path) -> dict[str, str]:
-    """The files of an interrupted set that this path is in, with their drafts."""
-    try:
-        listed = json.loads((path.parent / _MARKER).read_text())
-    except (FileNotFoundError, NotADirectoryError):
-        return {}
-    if str(path.absolute()) in listed or path.name in {Path(final).name for final in listed}:
-        return listed
-    return {}
-
-
-def require_whole_sets(inputs: Sequence[Path], outputs: Sequence[Path] = ()) -> None:
-    for path in inputs:
-        if listed := _unfinished(path):
-            old = [Path(final).name for final, draft in listed.items() if Path(draft).exists()]
-            raise ValueError(
-                f"An analysis was interrupted as it replaced the files beside {path}, so they are "
-                f"incomplete: part old and part new (still old: {', '.join(old[:5]) or 'none'}). "
-                f"Run it again; or move each draft that {path.parent / _MARKER} lists into place, "
-                "and delete that file."
-            )
-    if path := next((path for path in outputs if _unfinished(path)), None):
-        warnings.warn(
-            f"An earlier analysis was interrupted, and left {path.parent} incomplete: part old and "
-            "part new.",
-            stacklevel=1,
-        )
-
-
-@contextlib.contextmanager
-def replacing_set(paths: Sequence[Path], marked: Sequence[Path]) -> Iterator[list[Path]]:
-    """Yield a draft for each path, and move them into place once all are written.
-
-    During the moves, a marker beside the `marked` paths says that the set is incomplete.
-    """
-    drafts = [draft_of(path) for path in paths]
-    markers = {path.parent / _MARKER for path in marked}
-    marker_drafts: dict[Path, Path] = {}
-    committed = False
-    try:
-        with write_errors(paths[0]):
-            for path in paths:
-                path.parent.mkdir(parents=True, exist_ok=True)
-            yield drafts
-            listed = {
-                str(path.absolute()): str(draft.absolute())
-                for path, draft in zip(paths, drafts, strict=True)
-            }
-            for draft in drafts:
-                flush(draft)
-            marker_drafts = {marker: draft_of(marker) for marker in markers}
-            for draft in marker_drafts.values():
-                draft.write_text(json.dumps(listed, indent=1))
-                flush(draft)
-        stale = {draft for path in marked for draft in _unfinished(path).values()}
-        committed = True
-        for marker, draft in marker_drafts.items():
-            draft.replace(marker)
-        for draft, path in zip(drafts, paths, strict=True):
-            replace(draft, path)
-        for path in (*markers, *_drafts_beside(paths, stale)):
-            remove(path)
-    finally:
-        if not committed:
-            for draft in (*drafts, *marker_drafts.values()):
-                remove(draft)
-
-
-def _drafts_beside(paths: Sequence[Path], listed: set[str]) -> list[Path]:
-    """The files in an old marker that are safe to delete: drafts in the outputs' folders."""
-    folders = {path.parent.resolve() for path in paths}
-    drafts = [Path(name) for name in listed if name.endswith(".part")]
-    return [draft for draft in drafts if draft.parent.resolve() in folders]

@@ -18,6 +18,7 @@ import psutil
 
 from ..formats.output import write_errors
 from ..formats.source import Source, Stored
+from ..foundation.atomic import draft_of
 from ..grids.header import Index
 from ..state.members import Members
 
@@ -33,9 +34,12 @@ class Scratch:
     """A folder that is made only if it is used.
 
     It lies on the output's file system, where there is room and where workers can reach it.
+    Beside an output that is `locked` it is named as a draft, so the next owner removes it after a
+    kill, on whichever machine that runs. Otherwise its name tells which process made it.
     """
 
-    def __init__(self, beside: Path | None) -> None:
+    def __init__(self, beside: Path | None, locked: bool = False) -> None:
+        self._draft = draft_of(beside.absolute()) if beside is not None and locked else None
         parents = [Path(tempfile.gettempdir())] if beside is None else beside.absolute().parents
         self._parent = next(parent for parent in parents if parent.exists())
         self._prefix = f".jaxda-{socket.gethostname()}-"
@@ -49,9 +53,14 @@ class Scratch:
     def folder(self) -> Path:
         if self._folder is None:
             with write_errors(self._parent):
-                prefix = f"{self._prefix}{os.getpid()}-"
-                self._folder = Path(tempfile.mkdtemp(".part", prefix, self._parent))
+                self._folder = self._make_folder()
         return self._folder
+
+    def _make_folder(self) -> Path:
+        if self._draft is not None:
+            self._draft.mkdir(mode=0o700)
+            return self._draft
+        return Path(tempfile.mkdtemp(".part", f"{self._prefix}{os.getpid()}-", self._parent))
 
     def close(self) -> None:
         if self._folder is not None:

@@ -52,7 +52,7 @@ def write_errors(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise WriteError(
-            f"Could not write {path} ({cause}); earlier files are unchanged. Is the disk full?"
+            f"Could not write {path} ({cause}); earlier files are unchanged."
         ) from error
 
 

@@ -2,10 +2,15 @@
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+# What `draft_of` gives, with the final name as its group. A draft may have a converted copy.
+_DRAFT_NAME = re.compile(r"\.(.+)\.[0-9a-f]{8}(?:\.converted)?\.part")
 
 
 def draft_of(path: Path) -> Path:
@@ -21,11 +26,31 @@ def flush(path: Path) -> None:
             os.fsync(file.fileno())
 
 
+def last_written(path: Path) -> int:
+    """When a file, or any file of a folder, was last written, in nanoseconds."""
+    file_paths = filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]
+    return max((file_path.stat().st_mtime_ns for file_path in file_paths), default=0)
+
+
 def remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
+    """Remove a file or a folder, even a write-protected one. A link's target is left alone."""
+    if path.is_symlink() or not path.is_dir():
         path.unlink(missing_ok=True)
+        return
+    for folder, _, _ in os.walk(path):
+        with contextlib.suppress(OSError):
+            os.chmod(folder, stat.S_IRWXU)  # noqa: PTH101
+    shutil.rmtree(path, ignore_errors=True)
+
+
+def remove_drafts(paths: Sequence[Path]) -> None:
+    """Remove every draft of these paths. The caller knows that no run is writing them."""
+    finals = set(paths)
+    for folder in {path.parent for path in paths}:
+        for candidate in folder.glob(".*.part"):
+            match = _DRAFT_NAME.fullmatch(candidate.name)
+            if match and folder / match[1] in finals:
+                remove(candidate)
 
 
 def replace(draft: Path, path: Path) -> None:

@@ -18,7 +18,9 @@ from ..analysis.remembered import INFLATION_FILE, MEMORY_FILE
 from ..analysis.run import solve_analysis
 from ..analysis.stages import AppliedAnalysis, SolvedAnalysis
 from ..files import write
-from ..files.outputs import Outputs, replacing_set, require_whole_sets
+from ..files.outputs import Outputs
+from ..files.ownership import Owner, owning
+from ..files.renaming import require_whole_sets
 from ..files.results import Results
 from ..files.scratch import Scratch
 from ..files.workers import Workers, cluster
@@ -72,10 +74,14 @@ def _opened(
     beside: Path | None,
     fewest_members: int | None = None,
 ) -> Iterator[tuple[Plan, Workers]]:
-    """A planned analysis with its workers and scratch space, all closed afterwards."""
+    """A planned analysis with its workers and scratch space, all closed afterwards.
+
+    `beside` is a path of the output that this run owns, if it writes one.
+    """
     if not paths:
         raise ValueError("Give at least one ensemble file.")
     require_whole_sets(paths)
+    is_locked = beside is not None
     if beside is None and options.scheduler is not None:
         beside = Path("out")  # the workers can see the current folder, and maybe no other
     workers = Workers(options.progress)
@@ -83,7 +89,7 @@ def _opened(
         sources = [stack.enter_context(contextlib.closing(open_source(path))) for path in paths]
         plan = plan_analysis(sources, observations, options, workers, fewest_members)
         stack.callback(plan.close)
-        workers.scratch = stack.enter_context(contextlib.closing(Scratch(beside)))
+        workers.scratch = stack.enter_context(contextlib.closing(Scratch(beside, is_locked)))
         workers.client = stack.enter_context(cluster(options))
         yield plan, workers
 
@@ -116,8 +122,11 @@ def analyse_files(
     """
     given = {"snapshots": snapshots, "decimal": decimal, "encoding": encoding}
     chosen, paths = options_of(options | given), as_paths(ensemble)
-    outputs = _checked_outputs(paths, observations, Path(out), diagnostics, chosen, overwrite)
-    with _opened(paths, observations, chosen, outputs.members[0]) as (plan, workers):
+    outputs = Outputs.of(paths, Path(out), diagnostics)
+    with (
+        _owned(outputs, paths, observations, chosen, overwrite) as owner,
+        _opened(paths, observations, chosen, outputs.extras) as (plan, workers),
+    ):
         analysis = solve_analysis(plan, workers)
         results = stages.results_for(analysis, workers)
         applied = stages.apply(analysis, results, workers)
@@ -127,7 +136,7 @@ def analyse_files(
         summary["settings"] |= report.plain(
             {"observations": several(observations), "seed": chosen.seed, "config": chosen.config}
         )
-        _write(analysis, applied, results, (table, summary), outputs, workers)
+        _write(analysis, applied, results, (table, summary), owner, workers)
     return _result(analysis, applied, table, summary, outputs)
 
 
@@ -187,15 +196,15 @@ def observe_files(
     return table, types
 
 
-def _checked_outputs(
+@contextlib.contextmanager
+def _owned(
+    outputs: Outputs,
     paths: Sequence[Path],
     observations: object,
-    out: Path,
-    diagnostics: PathLike | None,
     options: Options,
     overwrite: bool,
-) -> Outputs:
-    outputs = Outputs.of(paths, out, diagnostics)
+) -> Iterator[Owner]:
+    """Lock the outputs, and refuse those that may not be replaced."""
     others = [
         *several(observations),
         options.snapshots,
@@ -203,9 +212,14 @@ def _checked_outputs(
         *several(options.forecasts),
     ]
     inputs = [*paths, *(Path(place) for place in others if isinstance(place, str | Path))]
-    require_whole_sets(paths, outputs.members)
-    require_writable([*outputs.members, outputs.diagnostics], inputs, overwrite=overwrite)
-    return outputs
+    written = [*outputs.members, outputs.diagnostics]
+    require_writable(written, overwrite=True)
+    with owning(outputs, paths) as owner:
+        # Only under the lock is it certain that no other run makes them meanwhile.
+        require_writable(written, inputs, overwrite=overwrite)
+        if not overwrite:
+            outputs.require_own_extras()
+        yield owner
 
 
 def _files_named(plan: Plan, outputs: Outputs) -> dict[str, Any]:
@@ -221,10 +235,11 @@ def _write(
     applied: AppliedAnalysis,
     results: Results,
     reports: tuple[pd.DataFrame, dict[str, Any]],
-    outputs: Outputs,
+    owner: Owner,
     workers: Workers,
 ) -> None:
-    """All outputs appear together, once the last is complete."""
+    """All outputs appear together, once the last is complete and has been checked."""
+    outputs = owner.outputs
     plan, members, (table, summary) = analysis.plan, analysis.survey.reader.members, reports
     increments, skipped = plan.options.increments, plan.ensemble.description.skipped
     writer = write.Writer(
@@ -239,7 +254,8 @@ def _write(
     side_files = analysis.side_files
     extras = [outputs.extras / name for name in ("maps.npz", "analysis.json", *side_files)]
     paths = [*outputs.members, outputs.diagnostics, *extras]
-    with replacing_set(paths, outputs.members) as drafts:
+    obsolete = [outputs.extras / name for name in {INFLATION_FILE, MEMORY_FILE} - side_files.keys()]
+    with owner.replacing(paths, obsolete) as drafts:
         tasks = [(i, drafts[i].absolute(), path) for i, path in enumerate(outputs.members)]
         table_draft, maps_draft, summary_draft, *side_drafts = drafts[len(tasks) :]
         with workers.stage("write"):
@@ -251,8 +267,6 @@ def _write(
         report.write_summary(summary_draft, summary, analysis)
         # An output may replace an input, which must not be open then.
         plan.close()
-    for name in {INFLATION_FILE, MEMORY_FILE} - side_files.keys():
-        (outputs.extras / name).unlink(missing_ok=True)
 
 
 def _result(
