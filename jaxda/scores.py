@@ -20,6 +20,9 @@ __all__ = [
     "spread_over_error",
 ]
 
+# 2³² over the golden ratio. Its multiples, modulo 2³², fill their range evenly from the start.
+_GOLDEN_STEP = np.uint32(2654435769)
+
 
 @runtime_checkable
 class Fields(Protocol):
@@ -135,7 +138,15 @@ def _root(square: Array) -> Array:
 def rank_histogram(ensemble: Values, truth: Values) -> Int[Array, " members+1"]:
     """How often 0, 1, …, N members lie below the truth, over all points and leading axes.
 
-    It is flat for a reliable ensemble, and U-shaped for one with too little spread.
+    It is flat for a reliable ensemble, and U-shaped for one with too little spread. A point where
+    the truth or a member is NaN is left out. Truths that equal some members, as on days with no
+    rain, are dealt evenly among the ranks that they could have, in the same way at every call.
     """
     errors = _member_errors(ensemble, truth)
-    return jnp.bincount((errors < 0).sum(-2).ravel(), length=errors.shape[-2] + 1)
+    is_known = ~jnp.isnan(errors).any(-2).ravel()
+    below = (errors < 0).sum(-2).ravel()
+    ties = (errors == 0).sum(-2).ravel()
+    turn = jnp.cumsum(is_known & (ties > 0), dtype=jnp.uint32)
+    fraction = (turn * _GOLDEN_STEP).astype(jnp.float32) / 2.0**32
+    ranks = below + jnp.minimum((fraction * (ties + 1)).astype(ties.dtype), ties)
+    return jnp.bincount(ranks, is_known.astype(ranks.dtype), length=errors.shape[-2] + 1)

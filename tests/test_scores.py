@@ -74,3 +74,12 @@ def test_scores_by_field_are_weighted_by_area():
         )
         assert_close(scores.crps_by_field(ensemble, truth, space, fair=True)[name], area_mean(fair))
     assert np.isnan(scores.rmse_by_field(truth * np.nan, truth, space)["u"]).all()
+
+
+def test_the_rank_histogram_leaves_out_missing_points_and_spreads_ties():
+    members = np.array([[0, 0, np.nan], [1, 1, 1]])
+    assert scores.rank_histogram(members, [2, np.nan, 2]).tolist() == [0, 0, 1]
+    # The truth equals three of five members, and so has any rank from 1 to 4.
+    members = np.tile([[-1.0], [0], [0], [0], [1]], 400)
+    counts = scores.rank_histogram(members, np.zeros(400))
+    np.testing.assert_allclose(counts, [0, 100, 100, 100, 100, 0], atol=2)
