@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -45,6 +45,9 @@ class Range(NamedTuple):
 
 
 _POSITIVE = Range(1e-30, math.inf, 0.0)
+_FREE = Range(-math.inf, math.inf, None)
+# The names that mean the same in a user's model as they do here.
+_PHYSICAL = "drag", "viscosity", "hyperviscosity", "froude", "std", "variance"
 _RANGES = {
     "inflation": Range(1.0, 3.0, 0.98),
     **dict.fromkeys(("radius", "vertical_radius", "amplitude"), _POSITIVE),
@@ -110,17 +113,19 @@ def find_leaves(
         raise ValueError("Name at least one leaf to tune, and give bounds only for those named.")
 
     is_horizontal = _is_radius_horizontal(parts["filter"], candidates)
+    holders = list(_holders(parts))
     leaves = {}
     for request in requests:
         position, value = candidates[request.path]
         field = request.path.rsplit(".", 1)[-1]
-        low, high, origin = _RANGES.get(field, Range(-math.inf, math.inf, None))
+        is_setting = _is_setting(request, value, holders[position])
+        low, high, origin = _RANGES.get(field, _FREE) if is_setting else _FREE
         low, high = bounds.get(request.label, bounds.get(request.asked, (low, high)))
         if not low < high or not np.isfinite(value).all():
             raise ValueError(
                 f"{request.label} must start finite, and its bounds must be (low, high)."
             )
-        if field.endswith("radius") and max_radius is not None:
+        if is_setting and field.endswith("radius") and max_radius is not None:
             high = jnp.minimum(high, _radius_limit(field, value, max_radius, is_horizontal))
         if origin is not None and low <= origin:
             origin = low - 0.02
@@ -203,6 +208,24 @@ def _requests_below(name: str, candidates: Candidates) -> list[Request]:
             f"The name {name!r} fits no leaf{hint}; choose from {', '.join(candidates)}."
         )
     return requests
+
+
+def _holders(tree: PyTree) -> Iterator[type]:
+    """For each leaf in order, the type of the node that holds it."""
+    for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
+        if jax.tree_util.all_leaves([child]):
+            yield type(tree)
+        else:
+            yield from _holders(child)
+
+
+def _is_setting(request: Request, value: Array, holder: type) -> bool:
+    """Whether a leaf's name tells its range. A user's weight may be named `shift` by chance."""
+    if holder.__module__.startswith("jaxda."):
+        return True
+    if request.is_in_group or ".network." in request.path or (value < 0).any():
+        return False
+    return not request.path.startswith("model.") or request.path.rsplit(".")[-1] in _PHYSICAL
 
 
 def _is_radius_horizontal(filter: AbstractFilter, candidates: Candidates) -> bool:
