@@ -47,8 +47,11 @@ class AbstractLocalizedFilter(AbstractStreamingFilter):
             raise ValueError(
                 f"The geometry has {points} points, but the state has {size} values; {LAYOUT}."
             )
-        is_prepared = isinstance(observation, PreparedObservation)
-        limit = observation.neighbours.max_radius if is_prepared else jnp.inf
+        limit = jnp.inf
+        if isinstance(observation, PreparedObservation):
+            limit = observation.neighbours.max_radius
+            fits = observation.neighbours.fit(self.localization)
+            status = first_of(status, fail_where(~fits, Cause.BAD_GEOMETRY))
         for radius in map(self.localization.per_axis, radii_of(self)):
             allowed = (radius > 0) & (radius <= limit * (1 + 1e-6))
             status = first_of(status, fail_where(~allowed.all(), Cause.BAD_RADIUS))

@@ -30,6 +30,7 @@ class Cause(enum.IntEnum):
     BAD_RADIUS = 6
     BAD_LOCATION = 7
     BAD_MODEL_NOISE = 8
+    BAD_GEOMETRY = 9
     FORECAST_FAILED = 100
     ANALYSIS_FAILED = 101
     NOT_CONVERGED = 102
@@ -44,6 +45,7 @@ _MESSAGES = {
     "or than t0",
     Cause.BAD_MEMBER: "member {} of the ensemble holds NaN or infinity",
     Cause.BAD_RADIUS: "the localization radius is not positive, or is past `max_radius`",
+    Cause.BAD_GEOMETRY: "the observations were prepared for another geometry; prepare them again",
     Cause.BAD_LOCATION: "observation {} has no finite location",
     Cause.BAD_MODEL_NOISE: "the model noise is not a finite covariance",
     Cause.FORECAST_FAILED: "the forecast of member {} blew up (NaN or infinity)",

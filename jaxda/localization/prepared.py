@@ -20,6 +20,8 @@ from .tiles import Blocks, Network, Tile, Tiles
 
 # Up to this many pairs of a point and an observation, a search would save nothing.
 ALL_PAIRS_LIMIT = 2**16
+# Points that differ by this share of their largest coordinate differ by rounding in float32.
+_SAME_POINT = 2e-6
 
 
 def is_small(size: int, count: int) -> bool:
@@ -41,6 +43,18 @@ class Neighbours(eqx.Module):
     chunks: Int[Array, "networks tiles"] | None = None
     blocks: Blocks | None = None
     nearest: Int[Array, "networks observed"] | None = None  # state point, for its radius
+    points: Array | None = None  # the embedded state, if the tables depend on it
+
+    def fit(self, localization: Localization) -> Array:
+        """Whether the tables were found for the points of this localization's geometry."""
+        with jax.ensure_compile_time_eval():
+            if self.points is None:
+                return jnp.asarray(True)
+            geometry = localization.geometry
+            points = geometry.embed(geometry.coordinates)
+            if points.shape != self.points.shape:
+                return jnp.asarray(False)
+            return (abs(points - self.points) <= _SAME_POINT * abs(points).max(0)).all()
 
 
 @final
@@ -87,9 +101,15 @@ def prepare(
         localization.varies,
         patch,
     )
-    prepared = isinstance(observation, PreparedObservation)
-    if not observation.values.size or (prepared and observation.neighbours.built_for == built_for):
+    if not observation.values.size:
         return observation
+    if isinstance(observation, PreparedObservation):
+        tables = observation.neighbours
+        if tables.built_for == built_for:
+            fits = tables.fit(localization)
+            # Traced points cannot be searched again; the filter's status says if they differ.
+            if is_traced(fits) or fits:
+                return observation
     with jax.ensure_compile_time_eval():
         neighbours = jax.tree.map(as_array, _search(localization, observation, radii, built_for))
     return PreparedObservation(observation, neighbours)
@@ -127,6 +147,7 @@ def _search(
         networks, which = np.unique(observed, axis=0, return_inverse=True)
         which = which.ravel().astype(np.int32)
     tables = {}
+    searched_points = as_float(points)
     if localization.varies and observation.locations is not None:
         from scipy.spatial import KDTree
 
@@ -156,6 +177,7 @@ def _search(
         # Their number is rounded up too, so that similar series share one compiled kernel.
         room = round_up(len(networks), 32)
         tables = jax.tree.map(lambda table: np.resize(table, (room, *table.shape[1:])), tables)
+    tables["points"] = searched_points
     rows = groups[tiled].astype(np.int32)
     slots = search.slots_of(rows, size)
     return Neighbours(rows, slots, as_float(limit), built_for, jnp.asarray(which), **tables)  # pyright: ignore[reportArgumentType]
