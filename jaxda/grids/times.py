@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from typing import Any
 
 import cftime
@@ -17,6 +18,15 @@ _REAL = "standard", "gregorian", "proleptic_gregorian"
 _ISO = re.compile(
     r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?"
     r"\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
+)
+# The origin of "hours since …". UDUNITS lets it stop after any part, and packs parts together.
+_ORIGIN = re.compile(
+    r"(?:(?P<packed>\d{8})|(?P<year>[+-]?\d{1,4})(?:[-/](?P<month>\d\d?)(?:[-/](?P<day>\d\d?))?)?)"
+    r"(?:(?: ?T ?|[ _:-])(?P<hour>\d\d?)"
+    r"(?:[:_]?(?P<minute>\d\d?)(?:[:_]?(?P<second>\d\d?(?:\.\d*)?))?)?)?"
+    r" ?\(?(?:Z|UTC?|GMT)?\)?"
+    r"(?:(?: ?(?P<sign>[+-])| )(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?(?: UTC)?",
+    re.IGNORECASE,
 )
 _DAY_AND_MONTH = r"^(\d\d?)([./-])(\d\d?)[./-](\d{4}|\d\d)(?!\d)"
 _SECONDS = {"s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -103,8 +113,41 @@ def decoded(values: np.ndarray, units: str, calendar: str = "standard") -> np.nd
     """Convert NumPy's dates, or numbers in units like "days since …", to seconds since 1970."""
     if values.dtype.kind == "M":
         return (values.astype("M8[ms]") - np.datetime64(0, "ms")) / np.timedelta64(1, "s")
-    zero, one = cftime.date2num(cftime.num2date([0, 1], units, calendar), _EPOCH, calendar)
-    return float(zero) + float(one - zero) * np.asarray(values, float)
+    origin, step = _origin_and_step(units, calendar)
+    return origin + step * np.asarray(values, float)
+
+
+def _origin_and_step(units: str, calendar: str) -> tuple[float, float]:
+    """Read units like "days since …" as seconds since 1970, and the seconds in one unit.
+
+    cftime silently drops what it cannot read of an origin, such as an hour with no minutes, so it
+    is given the date alone.
+    """
+    unit, *origin = re.split(" since ", " ".join(units.split()), maxsplit=1, flags=re.IGNORECASE)
+    parts = _ORIGIN.fullmatch("".join(origin))
+    if parts is None:
+        raise ValueError(
+            f"the units of time {units!r} cannot be read; write them like "
+            "'hours since 2020-01-31 12:00:00', with any zone as +HH:MM"
+        )
+    date = f"{parts['year']}-{parts['month'] or 1}-{parts['day'] or 1}"
+    if packed := parts["packed"]:
+        date = f"{packed[:4]}-{packed[4:6]}-{packed[6:]}"
+    if unit.lower() in ("nanoseconds", "nanosecond", "ns"):
+        midnight = cftime.num2date(0, f"seconds since {date}", calendar)
+        step = 1e-9
+    else:
+        midnight, one_later = cftime.num2date([0, 1], f"{unit} since {date}", calendar)
+        step = (one_later - midnight).total_seconds()
+    clock = _clock_seconds(parts["hour"], parts["minute"]) + float(parts["second"] or 0)
+    ahead_of_utc = _clock_seconds(parts["zone_hour"], parts["zone_minute"])
+    if parts["sign"] == "-":
+        ahead_of_utc = -ahead_of_utc
+    return float(cftime.date2num(midnight, _EPOCH, calendar)) + clock - ahead_of_utc, step
+
+
+def _clock_seconds(hours: str | None, minutes: str | None) -> int:
+    return _SECONDS["h"] * int(hours or 0) + _SECONDS["min"] * int(minutes or 0)
 
 
 def as_datetimes(seconds: np.ndarray) -> np.ndarray:
@@ -138,7 +181,8 @@ def stored_like(stored: np.ndarray, units: str, seconds: float, calendar: str) -
             letters = np.array(list(text.ljust(stored.shape[-1])), stored.dtype)
             return np.broadcast_to(letters[: stored.shape[-1]], stored.shape).copy()
         return np.full(stored.shape, np.array(text, stored.dtype.kind))
-    number = np.full(stored.shape, cftime.date2num(date, units, calendar), float)
+    origin, step = _origin_and_step(units, calendar)
+    number = np.full(stored.shape, (seconds - origin) / step, float)
     # Whole days, say, cannot hold noon.
     narrowed = number.astype(stored.dtype)
     return narrowed if np.array_equal(narrowed, number) else number
@@ -151,23 +195,27 @@ def written(seconds: float, calendar: str) -> str:
 
 def instant(when: object, calendar: str) -> float:
     """Convert one date, of any type that `instants` takes, to seconds since 1970."""
-    return float(instants(pd.Series([when]), calendar)[0])
+    return float(instants(pd.Series([when]), calendar, strict=True)[0])
 
 
-def instants(column: pd.Series, calendar: str) -> np.ndarray:
-    """Convert dates to seconds since 1970, with NaN for an empty cell. No zone means UTC."""
+def instants(column: pd.Series, calendar: str, *, strict: bool = False) -> np.ndarray:
+    """Convert dates to seconds since 1970, with NaN for an empty cell. No zone means UTC.
+
+    A real date that a model's calendar lacks, such as 29 February, is NaN too, with a warning.
+    If `strict`, it is an error.
+    """
     codes, cells = pd.factorize(column)
     if isinstance(cells, pd.DatetimeIndex) and calendar in _REAL:
         in_utc = cells if cells.tz is None else cells.tz_convert(None)
         seconds = decoded(in_utc.to_numpy(), "")
     else:
         texts = pd.Series([str(cell).strip() for cell in cells], dtype=object)
-        seconds = _from_text(texts, calendar)
+        seconds = _from_text(texts, calendar, strict)
     # An empty cell has the code −1, and so takes the last entry.
     return np.append(seconds, np.nan)[codes]
 
 
-def _from_text(texts: pd.Series, calendar: str) -> np.ndarray:
+def _from_text(texts: pd.Series, calendar: str, strict: bool) -> np.ndarray:
     texts = _year_first(texts)
     seconds = np.full(len(texts), np.nan)
     if calendar in _REAL:
@@ -176,9 +224,30 @@ def _from_text(texts: pd.Series, calendar: str) -> np.ndarray:
         dates: Any = pd.to_datetime(iso_texts, format="ISO8601", utc=True, errors="coerce")
         seconds = decoded(dates.dt.tz_convert(None).to_numpy(), "")
     is_empty = texts.str.lower().isin(_EMPTY_CELLS).to_numpy()
+    lacking = []
     for row in np.flatnonzero(~is_empty & np.isnan(seconds)):
-        seconds[row] = _parse_date(texts.iloc[row], calendar)
+        text = texts.iloc[row]
+        try:
+            seconds[row] = _parse_date(text, calendar)
+        except ValueError:
+            if strict or not _is_real_date(text):
+                raise
+            lacking.append(text)
+    if lacking:
+        warnings.warn(
+            f"The model's {calendar} calendar has no date {lacking[0]!r}. Rows of such dates count "
+            "as having no time, so no window holds them.",
+            stacklevel=1,
+        )
     return seconds
+
+
+def _is_real_date(text: str) -> bool:
+    try:
+        _parse_date(text, "standard")
+    except ValueError:
+        return False
+    return True
 
 
 def _year_first(texts: pd.Series) -> pd.Series:
@@ -234,7 +303,7 @@ def _seconds_ahead_of_utc(zone: str | None) -> int:
     if not zone or zone[0] not in "+-":
         return 0
     digits = zone[1:].replace(":", "").ljust(4, "0")
-    seconds = _SECONDS["h"] * int(digits[:2]) + _SECONDS["min"] * int(digits[2:])
+    seconds = _clock_seconds(digits[:2], digits[2:])
     return -seconds if zone[0] == "-" else seconds
 
 

@@ -12,9 +12,17 @@ _SPELLINGS = {
     r"pa|pascals?": "Pa",
     r"m|met(er|re)s?|gpm": "m",
     r"kts?|kn": "knot",
-    r"psu|pss(-?78)?|ppt|practical[ _]salinity[ _]units?|1\.?e-0?3|0\.001|‰": "1e-3",
+    r"psu|pss(-?78)?|practical[ _]salinity[ _]units?|1\.?e-0?3|0\.001|‰": "1e-3",
+    r"ppt": "ppt",
+    r"msu": "kg/kg",
     r"nondimensional|dimensionless|unitless|fraction": "1",
 }
+# Files label the same salinities, near 35, with any of these.
+_PER_THOUSAND = {"1e-3", "ppt", "g/kg", "g kg-1"}
+_SALINITY_UNITS = {"1", "", *_PER_THOUSAND}
+# UDUNITS takes all of these for plain numbers, but a gas's molar mass lies between the two kinds.
+_BY_VOLUME = r"pp[mbt]v|[mµunp]?mole?s? ?(/ ?mole?|[ .]mole?\^?-1)"
+_BY_MASS = r"[kmµun]?g ?(/ ?k?g|[ .]k?g(\^|\*\*)?-1)"
 # Longer text is a description and no unit, so UDUNITS is not asked about it.
 _LONGEST_UNITS = 200
 # A conversion is measured at 0 and at one and two times this, far enough apart that an offset such
@@ -40,6 +48,11 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     target = spelled(target)
     if source == target:
         return 1.0, 0.0
+    # Beside a unit of salinity, ppt is parts per thousand. Otherwise it is per trillion.
+    if {source, target} <= _PER_THOUSAND:
+        return 1.0, 0.0
+    if _is_volume_and_mass(source, target) or _is_volume_and_mass(target, source):
+        return None
     if not source or not target or len(source + target) > _LONGEST_UNITS:
         return None
     import cf_units
@@ -56,6 +69,28 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     if not is_linear:
         return None
     return _without_rounding((middle - start) / _PROBE), _without_rounding(start)
+
+
+def _is_volume_and_mass(first: str, second: str) -> bool:
+    """Whether the first is a share by volume, and the second a share by mass."""
+    if not re.fullmatch(_BY_MASS, second):
+        return False
+    # Bare parts per million may be either. Models hold gases in kg/kg, and these are by volume.
+    is_gas = first in ("ppm", "ppb", "ppt") and second.startswith("kg")
+    return is_gas or re.fullmatch(_BY_VOLUME, first) is not None
+
+
+def salinity_conversion(source: str, target: str) -> tuple[float, float] | None:
+    """As `conversion`, for a salinity: ppt is per thousand, and so is a field's 1 or no unit."""
+    source = spelled(source)
+    target = spelled(target)
+    if {source, target} <= _SALINITY_UNITS:
+        return 1.0, 0.0
+    if source in _PER_THOUSAND:
+        source = "1e-3"
+    if target in _SALINITY_UNITS:
+        target = "1e-3"
+    return conversion(source, target)
 
 
 def _without_rounding(number: float) -> float:

@@ -216,10 +216,10 @@ def _dates(origin: Origin, schedule: Dates) -> tuple[float, np.ndarray]:
     times = np.ravel(np.asarray(schedule.times))
     if times.dtype.kind in "fiu" or not times.size:
         raise ValueError("`times` must be the dates of the analyses, and at least one.")
-    dates = instants(pd.Series(times), calendar)
+    dates = instants(pd.Series(times), calendar, strict=True)
     first = origin.ensemble.time
     if schedule.start is not None:
-        first = instants(pd.Series(np.ravel(np.asarray(schedule.start))), calendar)[0]
+        first = instants(pd.Series(np.ravel(np.asarray(schedule.start))), calendar, strict=True)[0]
     elif np.isnan(first):
         first = schedule.earlier_end
     if np.isnan(first):

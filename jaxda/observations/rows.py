@@ -18,8 +18,6 @@ from ..grids.describe import find_variable, resolve
 from ..grids.field import Field
 from .options import ObservationOptions
 
-# Files label the same salinities, near 35, with any of these.
-_SALINITY_UNITS = {"1", "1e-3", "g/kg", "g kg-1", ""}
 _SYNONYMS = {
     "sea_surface_foundation_temperature": "sea_surface_temperature",
     "sea_surface_subskin_temperature": "sea_surface_temperature",
@@ -278,10 +276,11 @@ def _conversion(unit: str, field: Field) -> tuple[float, float]:
     """The factor and offset that take a value in `unit` to the field's units."""
     if not units.spelled(unit):
         return 1, 0
-    spellings = {units.spelled(unit), units.spelled(field.units)}
-    if units.is_salinity(field.name, field.standard_name) and spellings <= _SALINITY_UNITS:
-        return 1, 0
-    if (change := units.conversion(unit, field.units)) is not None:
+    if units.is_salinity(field.name, field.standard_name):
+        change = units.salinity_conversion(unit, field.units)
+    else:
+        change = units.conversion(unit, field.units)
+    if change is not None:
         return change
     if units.is_known(unit) and units.is_known(field.units):
         raise ValueError(
