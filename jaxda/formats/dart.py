@@ -16,8 +16,17 @@ _MISSING = -888888.0
 _DAYS_FROM_1601_TO_1970 = 134774
 _SEA = (
     r"(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|CTD|TCTD|STD|XCTD|MBT|XBT|DBT|APB|"
-    r"ADCP|HFRADAR|FERRYBOX|SEA)_|.*(SALINITY|CURRENT)"
+    r"ADCP|HFRADAR|FERRYBOX|SEA|OCEAN|BATS)_|.*(SALINITY|CURRENT|SEA_SURFACE|_SS[TSH]$)"
 )
+_SEA_SURFACE = r".*(SEA_SURFACE|_SS[TSH]$)"
+# In binary, this stands where the days would, to say that the members' values come first.
+_MEMBER_VALUES_FOLLOW = -123
+# How a location's vertical coordinate is measured. At sea, a height is a depth.
+_UNDEFINED, _SURFACE, _PRESSURE, _HEIGHT = -2, -1, 2, 3
+# A sequence states no units, and its converters differ. Sea water is never this warm in °C or this
+# cold in K, and never this salty in kg/kg or this fresh in psu.
+_KELVIN_ABOVE = 100
+_MASS_FRACTION_BELOW = 0.05
 _AIR = {
     "_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
     "_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
@@ -151,11 +160,14 @@ def _from_records(data: bytes) -> Sequence:
             if len(where) <= 2 * real
             else reals(where[: 3 * real]) + integers(where[3 * real :])
         )
-        marks = [i for i, record in enumerate(own) if record.startswith(b"external_FO")]
-        values, members = (
-            [reals(record)[0] for record in own[:width]],
-            reals(own[marks[0] + 1]) if marks else [],
-        )
+        values = [reals(record)[0] for record in own[:width]]
+        # The members' mark and their values come just before the time and the variance.
+        members = []
+        mark = own[-4]
+        if len(own) >= width + 7 and len(mark) == 8 and integers(mark)[1] == _MEMBER_VALUES_FOLLOW:
+            members = reals(own[-3])
+            if len(members) != integers(mark)[0]:
+                raise IndexError
         found.append(
             (
                 values,
@@ -169,14 +181,22 @@ def _from_records(data: bytes) -> Sequence:
     return Sequence(kinds, names, copies, found)
 
 
-def _meaning(kind: str) -> tuple[str, str]:
-    """The standard name and the units, where DART fixes them."""
-    if re.match(_SEA, kind):
-        ending = kind.rpartition("_")[2]
-        return {
-            "TEMPERATURE": ("sea_water_temperature", "degC"),
-            "SALINITY": ("sea_water_salinity", ""),
-        }.get(ending, ("", ""))
+def _is_at_sea(kind: str, typical_value: float) -> bool:
+    # The ocean's module defines a plain TEMPERATURE, which models of the air also use, in kelvin.
+    if kind == "TEMPERATURE":
+        return typical_value < _KELVIN_ABOVE
+    return re.match(_SEA, kind) is not None
+
+
+def _meaning(kind: str, typical_value: float) -> tuple[str, str]:
+    """The standard name and the units, where the kind and its median value show them."""
+    if _is_at_sea(kind, typical_value):
+        if kind.endswith(("TEMPERATURE", "_SST")):
+            name = "surface" if re.match(_SEA_SURFACE, kind) else "water"
+            return f"sea_{name}_temperature", "K" if typical_value > _KELVIN_ABOVE else "degC"
+        if kind.endswith(("SALINITY", "_SSS")):
+            return "sea_water_salinity", "kg/kg" if typical_value < _MASS_FRACTION_BELOW else ""
+        return "", ""
     if re.fullmatch(_AIRBORNE, kind):
         return "air_temperature", "K"
     return next((own for ending, own in _AIR.items() if kind.endswith(ending)), ("", ""))
@@ -202,7 +222,10 @@ def _table(sequence: Sequence) -> pd.DataFrame:
         )
     # A negative kind observes that entry of DART's state.
     kinds = [sequence.kinds[k] if k >= 0 else f"state_{-k}" for k in numbers]
-    meanings = {kind: _meaning(kind) for kind in set(kinds)}
+    typical = pd.Series(columns[observed]).groupby(np.array(kinds)).median().to_dict()
+    meanings = {kind: _meaning(kind, value) for kind, value in typical.items()}
+    at_sea = [kind for kind, value in typical.items() if _is_at_sea(kind, value)]
+    on_surface = [kind for kind in typical if re.match(_SEA_SURFACE, kind)]
     standard, units = zip(*(meanings[kind] for kind in kinds), strict=True)
     table = {
         "variable": kinds,
@@ -212,7 +235,7 @@ def _table(sequence: Sequence) -> pd.DataFrame:
     }
     with np.errstate(invalid="ignore"):
         table["std"] = np.sqrt(table["variance"])
-    table |= _positions(places, np.array([bool(re.match(_SEA, kind)) for kind in kinds]))
+    table |= _positions(places, np.isin(kinds, at_sea), np.isin(kinds, on_surface))
     table["time"] = as_datetimes((times[:, 1] - _DAYS_FROM_1601_TO_1970) * 86400 + times[:, 0])
     bad, evaluated = np.zeros((2, len(kinds)), bool)
     for name in sequence.names[sequence.copies :]:
@@ -226,13 +249,15 @@ def _table(sequence: Sequence) -> pd.DataFrame:
         member = re.fullmatch(r"prior ensemble member +(\d+)", name)
         table[f"member_{member[1]}" if member else "dart_" + "_".join(name.split())] = own
     for number in range(max(map(len, members))):
-        table[f"member_{number + 1}"] = [
-            own[number] if number < len(own) else np.nan for own in members
-        ]
+        column = np.array([row[number] if number < len(row) else np.nan for row in members])
+        # A row with no values of its own keeps those of the copies, if there are any.
+        name = f"member_{number + 1}"
+        is_absent = np.isnan(column) | (column == _MISSING)
+        table[name] = np.where(is_absent, table.get(name, np.nan), column)
     return pd.DataFrame(table)
 
 
-def _positions(places: np.ndarray, at_sea: np.ndarray) -> dict:
+def _positions(places: np.ndarray, at_sea: np.ndarray, on_surface: np.ndarray) -> dict:
     if places.shape[1] == 1:
         return {"x": places[:, 0]}
     if places.shape[1] not in (2, 4):
@@ -241,15 +266,15 @@ def _positions(places: np.ndarray, at_sea: np.ndarray) -> dict:
     if places.shape[1] == 2:
         return found
     vertical, code = np.where(places[:, 2] == _MISSING, np.nan, places[:, 2]), places[:, 3]
-    # −1 is the surface, 1 a level counted from 1, 2 a pressure, 3 a height; at sea, a depth.
-    for name, units, rows in (
-        ("depth", "m", at_sea & np.isin(code, (3, -1))),
-        ("height", "m", ~at_sea & (code == 3)),
-        ("pressure", "Pa", code == 2),
+    is_surface = (code == _SURFACE) | (on_surface & (code == _UNDEFINED))
+    has_depth = at_sea & (code == _HEIGHT)
+    # Some ocean models count it upwards, so that every depth is negative.
+    depth = vertical if (vertical[has_depth] > 0).any() else abs(vertical)
+    for name, units, values, rows in (
+        ("depth", "m", np.where(is_surface, 0, depth), has_depth | (at_sea & is_surface)),
+        ("height", "m", vertical, ~at_sea & (code == _HEIGHT)),
+        ("pressure", "Pa", vertical, code == _PRESSURE),
     ):
         if rows.any():
-            found |= {
-                name: np.where(rows, np.where(code == -1, 0, vertical), np.nan),
-                f"{name}_units": units,
-            }
+            found |= {name: np.where(rows, values, np.nan), f"{name}_units": units}
     return found | {"dart_vertical": vertical, "dart_vertical_kind": code}
