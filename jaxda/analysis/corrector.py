@@ -49,15 +49,18 @@ class Reach:
     scale: np.ndarray  # makes the widest taper reach equally far in every direction
     reach: float
     padded: int  # the index that stands for no observation
+    tile_size: int  # the most places in a tile
 
     @classmethod
-    def of(cls, context: Context, places: np.ndarray, padded: int) -> "Reach | None":
+    def of(
+        cls, context: Context, places: np.ndarray, padded: int, tile_size: int
+    ) -> "Reach | None":
         localization = localization_of(context.filter)
         if localization is None:
             return None
         radii = radii_of(context.filter)  # pyright: ignore[reportArgumentType]
         widest = np.max([np.asarray(localization.per_column(r), float)[0] for r in radii], 0)
-        return cls(places, places.mean(0), 1 / widest, localization.taper.reach, padded)
+        return cls(places, places.mean(0), 1 / widest, localization.taper.reach, padded, tile_size)
 
     @functools.cached_property
     def finder(self) -> search.Finder:
@@ -91,7 +94,7 @@ class Turn:
             yield from ((batch, piece_of(block, batch)) for batch in flat_batches(block))
             return
         moves_all = needs_of(self.context.filter, len(block.members)).moves_unobserved_points
-        for batch in tile_batches(block, stride, self.reach.scale):
+        for batch in tile_batches(block, stride, self.reach.scale, self.reach.tile_size):
             # A diagonal term moves a cell that is observed, however short the radius.
             is_seen = block.slots is not None and bool((cut(block.slots, batch) < UNSEEN).any())
             tile = self.reach.tile(batch, self.context.dtype, moves_all or is_seen)

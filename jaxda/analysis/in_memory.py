@@ -19,7 +19,7 @@ from .method import with_fixed_factors
 from .observe import Observed
 from .patterns import PatternReader, open_snapshots
 from .solve import SolverResult
-from .tiling import side_of
+from .tiling import TILE_SIZES, side_of
 
 # Copies of the ensemble, in float64, that such an analysis holds at its peak.
 _COPIES = 7
@@ -38,7 +38,7 @@ def require_room(reader: StateReader, budget: Budget) -> None:
 def space_of(ensemble: OpenedEnsemble, fields: StateFields, budget: Budget) -> StateSpace:
     """Of an ensemble that need not fit in memory."""
     budget.require(_SPACE_BYTES * fields.cell_count, "give the filter by name, or raise --memory")
-    windows, _ = budget.plan(fields.groups, 2 * ensemble.members.count, side_of(1))
+    windows, _ = budget.plan(fields.groups, 2 * ensemble.members.count, side_of(1, TILE_SIZES[0]))
     reader = StateReader(ensemble.members, fields, windows)
     reader = reader.numbered(wet_cells(reader, part) for part in reader.parts)
     return StateSpace(Origin(ensemble, reader))

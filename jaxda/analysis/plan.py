@@ -33,7 +33,7 @@ from .forecasts import open_forecasts, require_within
 from .limits import Limits, limits_of
 from .patterns import PatternReader, open_patterns
 from .remembered import starting_inflation
-from .tiling import side_of
+from .tiling import TILE_SIZES, places_in_tile, side_of
 
 Value = TypeVar("Value")
 
@@ -42,6 +42,9 @@ _HEAD_ROWS = 100
 # Working arrays for each cell, counted in members' worth: a copy for relaxation, which is made
 # piece by piece; positions, masks and slots; and an adaptive inflation's sums in float64.
 _RELAXATION_SHARE, _BOOKKEEPING_ROWS, _ADAPTIVE_ROWS = 0.3, 3, 6
+# Measured: a tile's kernel holds so many transforms for each of its places, and for each of a
+# chunk of observations. One tile may take this share of the memory that is free.
+_TRANSFORMS_PER_PLACE, _TRANSFORMS_PER_CHUNK, _TILE_SHARE = 8, 400, 0.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Plan:
     forecasts: dict[float, Members]  # the members at other times, by date
     rows: Rows | None  # its `reasons` grow as later stages leave rows out
     budget: Budget
+    tile_size: int  # the most places in a tile
 
     @property
     def fields(self) -> StateFields:
@@ -156,7 +160,9 @@ def plan_analysis(
             fixed_inflation=factors if streamed else None,
         )
         working_rows = _working_rows(reader, Chain(whole_filter.inflation), patterns)
-        windows, workers.threads = budget.plan(fields.groups, working_rows, side_of(options.stride))
+        tile_size, tile_bytes = _tile_that_fits(reader, streamed, patterns, options.stride, budget)
+        side = side_of(options.stride, tile_size)
+        windows, workers.threads = budget.plan(fields.groups, working_rows, side, tile_bytes)
         if streamed is None:
             in_memory.require_room(reader, budget)
         forecasts = _forecasts(ensemble, options)
@@ -172,6 +178,7 @@ def plan_analysis(
             forecasts,
             None if rows is None else _screened(rows, ensemble, np.array(list(forecasts)), options),
             budget,
+            tile_size,
         )
 
 
@@ -230,6 +237,29 @@ def _working_rows(reader: StateReader, inflation: Chain, patterns: PatternReader
     if patterns is not None:
         rows += patterns.working_rows
     return round(rows)
+
+
+def _tile_that_fits(
+    reader: StateReader,
+    filter: AbstractFilter | None,
+    patterns: PatternReader | None,
+    stride: int,
+    budget: Budget,
+) -> tuple[int, float]:
+    """The most places that a tile may have, and the bytes that its kernel then takes."""
+    if filter is None or localization_of(filter) is None:
+        return TILE_SIZES[0], 0
+    members = reader.members.count
+    rank = members if patterns is None else max(members, *patterns.ranks)
+    transform_bytes = np.dtype(float).itemsize * members * rank
+
+    def bytes_of(tile_size: int) -> float:
+        places = places_in_tile(stride, tile_size)
+        return transform_bytes * (_TRANSFORMS_PER_PLACE * places + _TRANSFORMS_PER_CHUNK)
+
+    room = _TILE_SHARE * budget.require(0)
+    tile_size = next((size for size in TILE_SIZES if bytes_of(size) <= room), TILE_SIZES[-1])
+    return tile_size, bytes_of(tile_size)
 
 
 def _forecasts(ensemble: OpenedEnsemble, options: Options) -> dict[float, Members]:

@@ -62,6 +62,7 @@ class Solver:
     std: np.ndarray
     sums: PyTree  # the filter's own, over the whole state
     budget: Budget
+    tile_size: int
 
     def __call__(self, selections: list[Selection], stride: int, likelihood: bool) -> SolverResult:
         """Each selection meets the members as those before it left them."""
@@ -95,7 +96,7 @@ class Solver:
         context = selection.context
         count = round_up(len(self.std), _GRAIN)
         self._require_room(context, likelihood)
-        reach = Reach.of(context, current.places, count)
+        reach = Reach.of(context, current.places, count, self.tile_size)
         network = None if reach is None else self._network(context, reach, likelihood)
         # Means come out in float64, so a small spread about a large value keeps its digits.
         mean = current.values.mean(0)

@@ -291,7 +291,7 @@ def solve_streamed(
             )
             for radius in np.unique(radii[~np.isnan(values)])[::-1]
         ]
-    solver = Solver(comparison.observed, comparison.std, survey.sums, plan.budget)
+    solver = Solver(comparison.observed, comparison.std, survey.sums, plan.budget, plan.tile_size)
     return solver(selections, options.stride, options.likelihood)
 
 

@@ -1,6 +1,7 @@
 """Cutting a block into tiles of one shape, so that one compiled kernel serves them all."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from ..state.reader import Block
 
 # A tile of a strided grid has about so many steps along each side.
 _SIDE = 16
+# The most places that a tile may have. The memory budget chooses the first that fits.
+TILE_SIZES = 4096, 1024, 256, 64, 16
 # Narrower batches would save little work, and each width is compiled anew.
 _LEAST_WIDTH = 64
 # These bound the memory of one call of a kernel.
@@ -46,8 +49,14 @@ class TileBatch(NamedTuple):
     blend: np.ndarray | None = None  # (tiles, places, nodes)
 
 
-def side_of(stride: int) -> int:
-    return _SIDE if stride == 1 else stride * max(2, -(-_SIDE // stride))
+def side_of(stride: int, tile_size: int) -> int:
+    """Of a strided tile: whole strides, unless it would then have more than `tile_size` places."""
+    whole_strides = stride * max(2, math.ceil(_SIDE / stride))
+    return min(whole_strides, math.isqrt(tile_size))
+
+
+def places_in_tile(stride: int, tile_size: int) -> int:
+    return min(search.TILE, tile_size) if stride == 1 else side_of(stride, tile_size) ** 2
 
 
 def _rounded(count: int, most: int) -> int:
@@ -69,8 +78,11 @@ def flat_batches(block: Block) -> Iterator[TileBatch]:
         yield TileBatch(slice(None), np.pad(batch, (0, width - len(batch)), "edge")[None])
 
 
-def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[TileBatch]:
+def tile_batches(
+    block: Block, stride: int, scale: np.ndarray, tile_size: int
+) -> Iterator[TileBatch]:
     """`scale` makes distances comparable in every direction."""
+    side = side_of(stride, tile_size)
     for values, heights in _layers(block):
         wet = np.asarray(block.wet[values].any(0))
         places = (
@@ -80,9 +92,9 @@ def tile_batches(block: Block, stride: int, scale: np.ndarray) -> Iterator[TileB
         )
         size = len(block.wet[values])
         if stride > 1 and block.origin is not None:
-            yield from _batched(values, size, _strided(block, places, wet, stride))
+            yield from _batched(values, size, _strided(block, places, wet, stride, side))
         if len(columns := np.flatnonzero(wet)):
-            width = _rounded(len(wet), search.TILE)
+            width = _rounded(len(wet), min(search.TILE, tile_size))
             tiles = columns[search.cut_into_tiles(places[columns] * scale, width)]
             yield from _batched(values, size, [_Tile(tile, places[tile], None) for tile in tiles])
 
@@ -112,7 +124,9 @@ def _batched(values: np.ndarray | slice, size: int, tiles: list[_Tile]) -> Itera
         yield TileBatch(values, np.stack(columns), np.stack(nodes), blend)
 
 
-def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> list[_Tile]:
+def _strided(
+    block: Block, places: np.ndarray, wet: np.ndarray, stride: int, side: int
+) -> list[_Tile]:
     """Squares of columns, with nodes at every `stride`-th of the whole plane and at its last.
 
     A node needs a position but no water. The columns that are taken are cleared in `wet`.
@@ -120,7 +134,7 @@ def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> 
     assert block.origin is not None
     plane, window = block.origin
     window_width = window[1].stop - window[1].start
-    sides = [_sides(part, size, stride) for part, size in zip(window, plane.shape, strict=True)]
+    sides = [_sides(*axis, stride, side) for axis in zip(window, plane.shape, strict=True)]
     tiles = []
     for down, across in itertools.product(sides[0], sides[1]):
         columns = (down.indices[:, None] * window_width + across.indices).ravel()
@@ -143,14 +157,16 @@ def _strided(block: Block, places: np.ndarray, wet: np.ndarray, stride: int) -> 
     return tiles
 
 
-def _sides(part: slice, size: int, stride: int) -> list[_Side]:
+def _sides(part: slice, size: int, stride: int, length: int) -> list[_Side]:
     """Cut a window's `part` of an axis of `size` points into the sides of tiles."""
-    length = side_of(stride)
+    # A side that is not of whole strides may start between two nodes, and then needs one more.
+    steps = math.ceil(length / stride) + bool(length % stride)
     sides = []
     for start in range(part.start, part.stop, length):
         indices = np.minimum(start + np.arange(length), size - 1)
-        nodes = np.minimum(start + np.arange(0, length + 1, stride), size - 1)
-        lower = (indices - start) // stride
+        first_node = start - start % stride
+        nodes = np.minimum(first_node + stride * np.arange(steps + 1), size - 1)
+        lower = (indices - first_node) // stride
         share = (indices - nodes[lower]) / np.maximum(nodes[lower + 1] - nodes[lower], 1)
         unit = np.eye(len(nodes))
         blend = unit[lower] * (1 - share[:, None]) + unit[lower + 1] * share[:, None]

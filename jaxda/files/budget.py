@@ -124,21 +124,25 @@ class Budget:
         )
 
     def plan(
-        self, groups: list["FieldGroup"], rows: int, step: int
+        self, groups: list["FieldGroup"], rows: int, step: int, tile_bytes: float = 0
     ) -> tuple[list[list[Window]], int]:
-        """Windows for each group with sides in whole `step`s, and how many to work on at once."""
+        """Windows for each group with sides in whole `step`s, and how many to work on at once.
+
+        Each thread also runs a kernel that takes `tile_bytes`.
+        """
         column_bytes = [group.values * rows * group.dtype.itemsize for group in groups]
         smallest_window = max(
             _COPIES * column * min(step**2, group.plane.size)
             for column, group in zip(column_bytes, groups, strict=True)
         )
         plane_bytes = sum(map(_plane_bytes, groups))
-        room = self.require(plane_bytes + smallest_window) + smallest_window
-        self.held += plane_bytes
+        room = self.require(plane_bytes + tile_bytes + smallest_window) + smallest_window
+        self.held += plane_bytes + tile_bytes
         for_windows = room / 2  # `can_hold` gives out the other half
-        threads_that_fit = for_windows // max(smallest_window, _LEAST_THREAD_BYTES)
+        thread_bytes = max(smallest_window, _LEAST_THREAD_BYTES) + tile_bytes
+        threads_that_fit = (for_windows + tile_bytes) // thread_bytes
         threads = int(max(1, min(cores(), _MOST_THREADS, threads_that_fit)))
-        window_bytes = for_windows / threads / _COPIES
+        window_bytes = (for_windows - (threads - 1) * tile_bytes) / threads / _COPIES
         windows = [
             _windows(group.plane.shape, column, window_bytes, step)
             for column, group in zip(column_bytes, groups, strict=True)
