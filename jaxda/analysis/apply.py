@@ -10,6 +10,7 @@ from ..files.results import Results
 from ..foundation.status import AssimilationError
 from ..grids.field import Field
 from ..state.reader import UNSEEN, Block, Part, StateReader
+from .increments import LevelIncrements, Moments
 from .limits import Limits, with_positive_layers
 from .member_checks import FieldFindings, findings_of
 
@@ -24,6 +25,7 @@ class Tally(NamedTuple):
     least: np.ndarray  # of each member's analysis
     most: np.ndarray
     findings: FieldFindings
+    increments: LevelIncrements
     sample: np.ndarray  # column, mean increment, spread before and after; at the surface
 
 
@@ -80,7 +82,8 @@ class Job:
     ) -> Tally:
         """Blank the land, and hold the members within the field's limits, in place."""
         np.copyto(members, np.nan, where=~wet)
-        if not np.isfinite(members.sum(0)[wet]).all():
+        mean = members.mean(0)
+        if not np.isfinite(mean[wet]).all():
             raise AssimilationError("The analysis blew up (NaN or infinity).")
         clipped = 0
         if forecast.thickness is not None:
@@ -93,7 +96,9 @@ class Job:
             clipped += int((members < low).sum() + (members > high).sum())
             np.clip(members, low, high, out=members)
         least, most = np.fmin.reduce(members, (1, 2)), np.fmax.reduce(members, (1, 2))
-        return Tally(clipped, least, most, forecast.findings, forecast.sample_with(members))
+        increments = LevelIncrements.of(forecast.moments, members.mean(0) if clipped else mean, wet)
+        sample = forecast.sample_with(members)
+        return Tally(clipped, least, most, forecast.findings, increments, sample)
 
 
 def apply_and_store(job: Job, part: Part) -> Applied:
@@ -119,6 +124,7 @@ class _Forecast(NamedTuple):
     columns: np.ndarray  # the same, in the whole plane
     sample: np.ndarray  # the members there
     findings: FieldFindings
+    moments: Moments
     thickness: np.ndarray | None
 
     @classmethod
@@ -133,7 +139,8 @@ class _Forecast(NamedTuple):
         if field.is_thickness:
             thickness = members.reshape(len(members), -1, field.depth, len(columns)).copy()
         sample = members[:, level, mapped].astype(float)
-        return cls(level, mapped, columns[mapped], sample, findings_of(members, wet), thickness)
+        findings, moments = findings_of(members, wet), Moments.of(members)
+        return cls(level, mapped, columns[mapped], sample, findings, moments, thickness)
 
     def sample_with(self, analysis: np.ndarray) -> np.ndarray:
         after = analysis[:, self.level, self.mapped].astype(float)

@@ -100,6 +100,8 @@ def summarise(
         "types": types,
         "verdicts": verdicts(types),
         "clipped": {name: count for name, count in applied.clipped.items() if count},
+        "largest_increments": applied.largest_increments,
+        "replaced": [ensemble.members.label(m) for m in analysis.survey.reader.members.stand_ins],
         "shrinkage": analysis.solved.shrinkage,
         "log_likelihood": analysis.solved.log_likelihood() if plan.options.likelihood else None,
         "vertical_radius_units": plan.fields.vertical and plan.fields.vertical.units,

@@ -8,11 +8,12 @@ from ..files.workers import Workers
 from . import stages
 from .cross_validation import cross_validate
 from .plan import Plan
+from .replace_failed import checked_members
 from .stages import SolvedAnalysis
 
 
 def solve_analysis(plan: Plan, workers: Workers) -> SolvedAnalysis:
-    reader = stages.read_members(plan, workers)
+    reader = checked_members(plan, stages.read_members(plan, workers), workers)
     survey = stages.survey_state(plan, reader, workers)
     comparison = stages.compare(plan, survey.reader, workers, needs_errors=True)
     scores = None

@@ -32,6 +32,7 @@ from ..state.space import Origin, StateSpace
 from . import in_memory, member_checks, method, state_sums
 from .apply import Applied, Job, Tally, apply_and_store, spread_of
 from .forecasts import at_own_times
+from .increments import largest_increment, warn_of_many_spreads
 from .kernels import Context
 from .observe import Observed, observe
 from .patterns import PatternReader
@@ -115,6 +116,14 @@ class AppliedAnalysis:
         return {name: sum(t.clipped for t in tallies) for name, tallies in self.tallies.items()}
 
     @property
+    def largest_increments(self) -> dict[str, dict[str, float]]:
+        largest = {
+            name: largest_increment([tally.increments for tally in tallies])
+            for name, tallies in self.tallies.items()
+        }
+        return {name: of_field for name, of_field in largest.items() if of_field is not None}
+
+    @property
     def extremes(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The least and the greatest value of each field, for each member."""
         return {
@@ -170,7 +179,8 @@ def _overwrites_forecast(plan: Plan) -> bool:
         field.mask is not None and field.mask.term.layout.name in plan.fields.by_name
         for field in plan.fields.all
     )
-    if has_halo or reads_other_fields or plan.options.increments:
+    # A replaced member is made from the others' forecasts each time that it is read.
+    if has_halo or reads_other_fields or plan.options.increments or plan.options.replace_failed:
         return False
     return can_replace_forecast(plan.reader)
 
@@ -352,7 +362,9 @@ def apply(
     }
     findings = {name: [tally.findings for tally in tallies[name]] for name in tallies}
     member_checks.in_whole_state(reader, findings)
-    return AppliedAnalysis(tallies, posterior)
+    outcome = AppliedAnalysis(tallies, posterior)
+    warn_of_many_spreads(outcome.largest_increments)
+    return outcome
 
 
 def _posterior(analysis: SolvedAnalysis, applied: Sequence[Applied]) -> np.ndarray:

@@ -31,6 +31,12 @@ def print_analysis(summary: dict[str, Any]) -> None:
     print_left_out(summary["types"])
     for name, count in summary["clipped"].items():
         say(f"Moved onto a bound of {name}: {count}")
+    if increments := summary["largest_increments"]:
+        name = max(increments, key=lambda name: increments[name]["spreads"])
+        increment, spreads = increments[name]["increment"], increments[name]["spreads"]
+        say(f"The largest increment is {spreads:.3g} spreads: {increment:.3g} in {name}.")
+    if summary["replaced"]:
+        say(f"Replaced: {', '.join(summary['replaced'])}")
     for sentence in summary["verdicts"]:
         say(sentence)
     if summary["log_likelihood"] is not None:

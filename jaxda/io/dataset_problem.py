@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..analysis import in_memory, method
+from ..analysis.failed_members import require_sound
 from ..analysis.flat_observation import Tables
 from ..analysis.limits import HeldWithinLimits, limits_of
 from ..analysis.patterns import open_patterns
@@ -21,6 +22,7 @@ from ..covariance.factors import evaluate_target
 from ..covariance.targets import start_memory
 from ..cycle.assimilate import assimilate
 from ..cycle.solution import Solution
+from ..files.workers import Workers
 from ..filters.base import AbstractFilter, first_memory, localization_of
 from ..filters.static import AbstractStaticFilter
 from ..formats.datasets import DatasetSource
@@ -46,6 +48,7 @@ _NOT_FOR_RUNS = {
     "stride": "A run makes a transform at every column; a local filter takes `patch` instead.",
     "forecasts": "A run makes its own forecasts; use more `times` to follow the observations.",
     "increments": "A run goes on from its analyses.",
+    "replace_failed": "Replace first members with `analyse_dataset`, or leave them out.",
     "cross_validate": "Choose a run's radius with `tune`.",
     "radii": "Choose a run's radius with `tune`.",
     "workers": "Split a run across `devices` instead.",
@@ -170,6 +173,8 @@ def prepared(
             method.require_fit_to_fields(chosen, list(opened.description.fields.values()))
             vertical_radius = method.vertical_radius_of(chosen)
         origin = origin_in_memory(opened, vertical_radius)
+        if options.guards("member") and opened.members.count > 1:
+            require_sound(origin.reader, Workers(None))
         space = StateSpace(origin)
         start, dates = _dates(origin, schedule)
         series = as_series(origin, rows, dates, options)

@@ -15,6 +15,7 @@ from ..analysis.diagnostics import statistics, table_of
 from ..analysis.inspection import inspection
 from ..analysis.plan import Plan, plan_analysis
 from ..analysis.remembered import INFLATION_FILE, MEMORY_FILE
+from ..analysis.replace_failed import checked_members
 from ..analysis.run import solve_analysis
 from ..analysis.stages import AppliedAnalysis, SolvedAnalysis
 from ..files import write
@@ -156,7 +157,8 @@ def cross_validate(ensemble: Paths, observations: Paths, **options: Any) -> dict
     """
     chosen = options_of(options | {"cross_validate": True})
     with _opened(as_paths(ensemble), observations, chosen, None) as (plan, workers):
-        survey = stages.survey_state(plan, stages.read_members(plan, workers), workers)
+        reader = checked_members(plan, stages.read_members(plan, workers), workers)
+        survey = stages.survey_state(plan, reader, workers)
         comparison = stages.compare(plan, survey.reader, workers, needs_errors=True)
         return cross_validation.cross_validate(plan, survey, comparison, workers)
 

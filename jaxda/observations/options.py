@@ -10,7 +10,7 @@ from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose, several
 from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
 
-GUARDS = "fill", "position", "duplicate", "qc", "departure"
+GUARDS = "fill", "position", "duplicate", "qc", "departure", "member"
 
 
 def _position(text: str) -> tuple[float, float]:

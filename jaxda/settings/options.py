@@ -127,6 +127,13 @@ class Options(ObservationOptions, GridOptions):
         Group.FILTER,
         ByName(_bound_ends, "NAME=LOW:HIGH, such as salt=0:", separator=":"),
     )
+    replace_failed: bool = setting(
+        "Go on when a member has blown up, and replace it by a draw from the others' shrunk "
+        "covariance.",
+        Group.SCREENING,
+        Switch(),
+        default=False,
+    )
     seed: int | None = setting(
         "Decides the draws of a stochastic filter; 0 by default. Use a new one for each analysis.",
         Group.FILTER,
@@ -178,6 +185,8 @@ class Options(ObservationOptions, GridOptions):
         choose("precision", self.precision, dict.fromkeys(_PRECISIONS))
         require_count("stride", self.stride, 1)
         require_positive("radius", [*self.type_radius.values(), *several(self.radii)])
+        if self.replace_failed and not self.guards("member"):
+            raise ValueError("--replace-failed needs the check that --no-guard member turns off.")
         if self.workers is not None:
             require_count("workers", self.workers, 1)
             if self.scheduler is not None:

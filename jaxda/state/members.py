@@ -4,7 +4,7 @@ import dataclasses
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +39,7 @@ class Members:
     sources: Sequence[Source]
     dim: str | None  # along which one source holds them all
     records: Sequence[dict[str, int]]  # of each source
+    stand_ins: Mapping[int, int] = dataclasses.field(default_factory=dict)  # for failed members
 
     @property
     def count(self) -> int:
@@ -52,9 +53,22 @@ class Members:
         if layout.name not in self.sources[0].variables:
             raise ValueError(f"{self.sources[0].label} has no variable {layout.name}.")
         if self.dim:
-            return layout.read(self.sources[0], self.records[0], window, self.dim)
+            values = layout.read(self.sources[0], self.records[0], window, self.dim)
+            if self.stand_ins and len(values) == self.count:
+                return values[[self.stand_ins.get(row, row) for row in range(self.count)]]
+            return values
         pairs = zip(self.sources, self.records, strict=True)
         return np.concatenate([layout.read(source, record, window) for source, record in pairs])
+
+    def with_stand_ins(self, failed: Collection[int]) -> "Members":
+        """With the first healthy member read in place of each that has failed."""
+        donor = min(set(range(self.count)) - set(failed))
+        stand_ins = dict.fromkeys(failed, donor)
+        if self.dim:
+            return dataclasses.replace(self, stand_ins=stand_ins)
+        order = [stand_ins.get(member, member) for member in range(self.count)]
+        sources = [self.sources[member] for member in order]
+        return Members(sources, None, [self.records[member] for member in order], stand_ins)
 
     def first(self) -> "Members":
         """The first member alone."""

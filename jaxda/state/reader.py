@@ -11,6 +11,7 @@ from ..grids.field import Field
 from ..grids.plane import Plane, Window
 from .fields import FieldGroup, StateFields
 from .members import Members
+from .replacement import Replacement
 
 # In `Block.slots`, marks a cell that no observation reads.
 UNSEEN = np.iinfo(np.int32).max
@@ -75,6 +76,7 @@ class StateReader:
     adaptive_inflation: Members | float | None = None  # stored, or one value to start from
     fixed_inflation: dict[str, float] | None = None
     patterns: PatternSource | None = None
+    replacement: Replacement | None = None  # of members that have failed
 
     @classmethod
     def whole(cls, members: Members, fields: StateFields) -> "StateReader":
@@ -89,12 +91,16 @@ class StateReader:
         ]
 
     def members_only(self) -> "StateReader":
-        return StateReader(self.members, self.fields, self.windows)
+        return StateReader(self.members, self.fields, self.windows, replacement=self.replacement)
 
     def values(self, field: Field, window: Window, members: Members | None = None) -> np.ndarray:
         """(members, levels, columns), of the ensemble or of other states on its grid."""
-        values = (members or self.members).read(field.layout, window)
-        return values.reshape(*values.shape[:2], -1)
+        members = members or self.members
+        values = members.read(field.layout, window)
+        values = values.reshape(*values.shape[:2], -1)
+        if self.replacement is not None and members is self.members:
+            self.replacement.fill_in(values, field, window)
+        return values
 
     def read_part(self, part: Part) -> Block:
         fields = self.fields.groups[part.group].fields
