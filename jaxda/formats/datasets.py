@@ -1,8 +1,9 @@
 """An `xarray.Dataset`, in memory or lazy, and a Zarr store, as sources."""
 
+import contextlib
 import dataclasses
-import functools
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from ..grids.header import Index
 from .netcdf import LOCK, NetCDFSource
 from .packing import FILLS, PACKING, Packing
-from .source import Source, Stored
+from .source import Source, Stored, StoreSource
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,38 +78,60 @@ class DatasetSource(Source):
 _MOVED = *PACKING, *FILLS, "coordinates", "bounds", "grid_mapping", "formula_terms", "calendar"
 
 
-class ZarrSource(Source):
-    def __init__(self, path: Path) -> None:
-        self.path, self.label = path.absolute(), str(path)
+class ZarrSource(StoreSource):
+    def __init__(
+        self, path: Path, group: str | None = None, outer_groups: Sequence[str] = ()
+    ) -> None:
+        super().__init__(path, group, outer_groups)
+        self._datasets: dict[str, xr.Dataset] = {}
 
-    @functools.cached_property
-    def _dataset(self) -> "xr.Dataset":
-        return open_raw(self.path, None)  # pyright: ignore[reportArgumentType]
+    def _dataset(self, group: str) -> "xr.Dataset":
+        assert self.path is not None
+        if group not in self._datasets:
+            self._datasets[group] = open_raw(self.path, None, group)
+        return self._datasets[group]
 
-    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+    def group_paths(self) -> list[str]:
+        import zarr
+
+        def below(parent: zarr.Group) -> list[str]:
+            children = dict(parent.groups())
+            return [
+                path
+                for name in sorted(children)
+                for path in (children[name].path, *below(children[name]))
+            ]
+
+        # Opening the root first gives the usual message for a damaged store.
+        self._dataset("")
+        with warnings.catch_warnings(action="ignore"):
+            return below(zarr.open_group(self.path, mode="r", use_consolidated=False))
+
+    def _group_contents(self, group: str) -> tuple[dict[str, Stored], dict[str, Any]]:
         found = {}
-        for name, own in self._dataset.variables.items():
+        for name, own in self._dataset(group).variables.items():
             sizes = {str(dim): size for dim, size in own.sizes.items()}
             chunks = dict(zip(sizes, own.encoding.get("chunks") or own.shape, strict=True))
             found[str(name)] = Stored(
                 sizes, dict(own.attrs), Packing.of(own.dtype, own.attrs), chunks
             )
-        return found, {str(key): value for key, value in self._dataset.attrs.items()}
+        return found, {str(key): value for key, value in self._dataset(group).attrs.items()}
 
     def raw(self, name: str, index: Index) -> np.ndarray:
+        variable = self._dataset(self.group_of(name)).variables[name]
         try:
-            return self._dataset.variables[name][self.selection(name, index)].to_numpy()
+            return variable[self.selection(name, index)].to_numpy()
         except (RuntimeError, OSError, ValueError) as error:
             raise ValueError(f"{self.label} cannot be read: {name} is damaged ({error}).") from None
 
 
-def open_raw(path: Path, chunks: dict | None) -> "xr.Dataset":
+def open_raw(path: Path, chunks: dict | None, group: str = "") -> "xr.Dataset":
     import xarray as xr
 
     if not is_zarr(path):
-        return xr.open_dataset(path, engine="netcdf4", decode_cf=False, chunks=chunks)
+        return xr.open_dataset(path, engine="netcdf4", decode_cf=False, chunks=chunks, group=group or None)
     try:
-        return xr.open_zarr(path, decode_cf=False, chunks=chunks, consolidated=False)
+        return xr.open_zarr(path, decode_cf=False, chunks=chunks, group=group or None, consolidated=False)
     except (KeyError, OSError, ValueError, TypeError) as error:
         raise ValueError(
             f"{path} cannot be read as a Zarr store with named dimensions ({error})."
@@ -117,9 +140,17 @@ def open_raw(path: Path, chunks: dict | None) -> "xr.Dataset":
 
 def convert(source: Path, target: Path) -> None:
     """From NetCDF to Zarr, or back."""
-    with LOCK, open_raw(source, {}) as dataset, warnings.catch_warnings():
+    with contextlib.closing(open_source(source)) as store:
+        groups = store.group_paths()
+    for group in "", *groups:
+        _convert_group(source, target, group)
+
+
+def _convert_group(source: Path, target: Path, group: str) -> None:
+    with LOCK, open_raw(source, {}, group) as dataset, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
         for variable in dataset.variables.values():
             variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         write: Any = dataset.to_netcdf if is_zarr(source) else dataset.to_zarr
-        write(target, compute=False).compute(scheduler="synchronous")
+        where = {"group": group, "mode": "a"} if group else {}
+        write(target, compute=False, **where).compute(scheduler="synchronous")

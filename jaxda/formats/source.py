@@ -3,7 +3,7 @@
 import abc
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -64,6 +64,32 @@ class Source(Header):
     def close(self) -> None:
         """Free what is held open. A later read opens it again."""
 
+    @property
+    def files(self) -> "list[Source]":
+        """The files that hold it: several for a restart that is split by processor."""
+        return [self]
+
+    def at(self, paths: Sequence[Path]) -> "Source":
+        """The same view of copies of its `files`, which lie at these paths."""
+        raise ValueError(f"{self.label} is not stored in files.")
+
+    def group_paths(self) -> list[str]:
+        """Every group below the root, such as "ocean" and "ocean/surface"."""
+        return []
+
+    def in_group(self, group: str, outer_groups: Sequence[str]) -> "Source":
+        """A group of the store, which also sees the variables of `outer_groups`. "" is the root."""
+        raise ValueError(f"{self.label} has no groups.")
+
+    @property
+    def inherited(self) -> set[str]:
+        """The variables that lie outside the group that is read."""
+        return set()
+
+    def location(self, name: str) -> str:
+        """A variable's path from the root of its file."""
+        return name
+
     @functools.cached_property
     def _known(self) -> tuple[dict[str, Stored], dict[str, Any]]:
         return self._contents()
@@ -90,6 +116,62 @@ class Source(Header):
 
     def selection(self, name: str, index: Index) -> tuple:
         return tuple(index.get(dim, slice(None)) for dim in self.stored[name].sizes)
+
+
+class StoreSource(Source):
+    """One group of a file or a store. A format defines `_group_contents` and `raw`.
+
+    As in CF, a group may use coordinates that stand outside it. Those of `outer_groups` are seen,
+    the nearest first, unless a name or a dimension means something else in the group itself.
+    """
+
+    def __init__(
+        self, path: Path, group: str | None = None, outer_groups: Sequence[str] = ()
+    ) -> None:
+        self.path = path.absolute()
+        self.label = str(path)
+        self.group = group or ""
+        self.outer_groups = list(outer_groups)
+        self._group_of: dict[str, str] = {}
+
+    @abc.abstractmethod
+    def _group_contents(self, group: str) -> tuple[dict[str, Stored], dict[str, Any]]:
+        """As `_contents`, for the variables and attributes of one group alone."""
+
+    def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
+        contents, attrs = self._group_contents(self.group)
+        self._group_of = dict.fromkeys(contents, self.group)
+        sizes = {dim: size for stored in contents.values() for dim, size in stored.sizes.items()}
+        for group in self.outer_groups:
+            outer_contents, outer_attrs = self._group_contents(group)
+            attrs = outer_attrs | attrs
+            for name, stored in outer_contents.items():
+                fits = all(sizes.get(dim, size) == size for dim, size in stored.sizes.items())
+                if fits and name not in contents:
+                    contents[name] = stored
+                    sizes |= stored.sizes
+                    self._group_of[name] = group
+        return contents, attrs
+
+    def group_of(self, name: str) -> str:
+        return self._group_of[name] if name in self.stored else self.group
+
+    def at(self, paths: Sequence[Path]) -> Source:
+        (path,) = paths
+        return type(self)(path, self.group, self.outer_groups)
+
+    def in_group(self, group: str, outer_groups: Sequence[str]) -> Source:
+        assert self.path is not None
+        view = type(self)(self.path, group, outer_groups)
+        view.label = self.label
+        return view
+
+    @property
+    def inherited(self) -> set[str]:
+        return {name for name in self.stored if self.group_of(name) != self.group}
+
+    def location(self, name: str) -> str:
+        return f"{self.group_of(name)}/{name}".removeprefix("/")
 
 
 def unreadable(path: object, error: Exception) -> ValueError:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..formats.datasets import open_source
 from ..formats.source import Place, Source
+from ..formats.tile_sets import joined
 from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.field import Field
@@ -19,6 +20,8 @@ from ..grids.plane import Window
 from ..grids.positions import is_position
 from ..grids.terms import Layout
 from ..grids.times import dates_of, is_time, written
+from .groups import in_state_group
+from .options import GridOptions
 
 _MEMBER_NAMES = (
     "member", "members", "ensemble", "ensemble_member", "ens", "ens_member", "mem", "member_id",
@@ -30,6 +33,14 @@ _COORDINATE_TOLERANCE = 2e-7
 
 def opened(place: Place) -> Source:
     return open_source(Path(place) if isinstance(place, str | os.PathLike) else place)
+
+
+def opened_members(places: Sequence[Place], options: GridOptions) -> list[Source]:
+    """A source for each whole state in these files: in its group, and with its tiles joined."""
+    if not places:
+        return []
+    sources = [opened(place) for place in places]
+    return joined(in_state_group(sources, options.group), options.absent_tiles)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from ..formats.source import Source
+from ..formats.tile_sets import joined
 from ..foundation.names import several
 from ..grids.catalog import Catalog
 from ..grids.conventions import apply_conventions
@@ -56,8 +57,10 @@ def catalog_of(
     sources: Sequence[Source], options: GridOptions, fewest: int
 ) -> tuple[Catalog, str | None]:
     """The catalog of the first member with the options applied, and the member dimension."""
+    if options.group is not None and sources[0].path is None:
+        raise ValueError("A dataset has no groups. Open the group itself, and leave out `group`.")
     dim = member_dimension(sources, options.member_dim, fewest)
-    catalog = Catalog(sources[0], [opened(place) for place in several(options.grid)])
+    catalog = Catalog(sources[0], joined(map(opened, several(options.grid)), options.absent_tiles))
     if dim:
         catalog.fixed |= {dim: 0}
     names = candidates(catalog, dim)
@@ -72,6 +75,7 @@ def catalog_of(
         for name in names:
             catalog.impose(name, {"land_value": options.land_value}, "given")
     apply_conventions(catalog, several(options.convention), options.attributes)
+    catalog.suggest(sorted(sources[0].inherited), role="outside the group")
     return catalog, dim
 
 

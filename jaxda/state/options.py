@@ -7,7 +7,7 @@ from typing import Any
 
 from ..formats.source import Place
 from ..foundation.declarations import Group, documented, setting
-from ..foundation.text_forms import NUMBER, TEXT, ByName, CommaList, Files, Repeated, TextForm
+from ..foundation.text_forms import NUMBER, TEXT, ByName, CommaList, Files, Repeated, TextForm, WHOLE_NUMBER
 
 
 class _AttributesForm(TextForm):
@@ -90,4 +90,14 @@ class GridOptions:
     )
     land_value: float | None = setting(
         "Cells that hold this value in every member are land.", Group.GRID, NUMBER
+    )
+    group: str | None = setting(
+        "The group of the members' files that holds the state, if several could.", Group.GRID, TEXT
+    )
+    absent_tiles: int = setting(
+        "How many tiles of a restart that is split by processor were not written, being all land, "
+        "although the files count them.",
+        Group.GRID,
+        WHOLE_NUMBER,
+        default=0,
     )
