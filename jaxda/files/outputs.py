@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..formats.datasets import is_zarr
 from ..formats.output import PathLike
+from ..formats.source import Source
 from .renaming import JOURNAL, journal_of_file, require_whole_sets
 
 _SUMMARY = "analysis.json"
@@ -24,6 +25,7 @@ class Outputs(NamedTuple):
     extras: Path  # a folder for the summary, the maps and the inflation
     journal: Path  # it exists while the drafts are renamed
     lock: Path
+    inputs: Sequence[Path]  # the file that each of `members` is a copy of
 
     @classmethod
     def of(cls, paths: Sequence[Path], out: Path, diagnostics: PathLike | None) -> "Outputs":
@@ -39,6 +41,7 @@ class Outputs(NamedTuple):
                 extras,
                 journal_of_file(out),
                 out.with_name(f".{out.name}.jaxda-lock"),
+                paths,
             )
         if out.is_file():
             raise FileExistsError(
@@ -50,7 +53,14 @@ class Outputs(NamedTuple):
         distinct = len({path.name for path in paths}) == len(paths)
         members = [out / (path.name if distinct else path.relative_to(common)) for path in full]
         table = Path(diagnostics or out / "diagnostics.csv")
-        return cls(members, table, out / "jaxda", out / JOURNAL, out / ".jaxda-lock")
+        return cls(members, table, out / "jaxda", out / JOURNAL, out / ".jaxda-lock", paths)
+
+    def positions_of(self, sources: Sequence[Source]) -> list[list[int]]:
+        """For each source, where the copies of its files stand in `members`."""
+        position_of: dict[Path | None, int] = {
+            path.absolute(): position for position, path in enumerate(self.inputs)
+        }
+        return [[position_of[file.path] for file in source.files] for source in sources]
 
     @property
     def paths(self) -> list[Path]:

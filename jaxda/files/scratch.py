@@ -95,6 +95,10 @@ class Staged(Source):
     def close(self) -> None:
         self.source.close()
 
+    @property
+    def files(self) -> list[Source]:
+        return self.source.files
+
     def free_sizes(self, name: str) -> dict[str, int]:
         """The dimensions that a copy has."""
         return {d: size for d, size in self.stored[name].sizes.items() if d not in self.record}

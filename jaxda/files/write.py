@@ -3,7 +3,7 @@
 import dataclasses
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,30 +78,43 @@ class Writer:
     untouched: list[str]  # fields whose increment is 0
 
 
-def write_member(writer: Writer, task: tuple[int, Path, Path]) -> None:
-    """One task for each file, so that no two workers ever write the same one."""
-    number, draft, final = task
+def write_member(writer: Writer, task: tuple[int, Sequence[Path], Sequence[Path]]) -> None:
+    """One task for each source, so that no two workers ever write the same file.
+
+    The task has the source's number, and a draft and a final path for each of its files.
+    """
+    number, drafts, finals = task
     source = writer.members.sources[number]
-    copy = draft_of(final.absolute())
-    if writer.scratch is not None:
-        copy = writer.scratch / secrets.token_hex(6)
-    converted = copy.with_name(f"{copy.stem}.converted.part")
+    if writer.scratch is None:
+        copies = [draft_of(final.absolute()) for final in finals]
+    else:
+        copies = [writer.scratch / secrets.token_hex(6) for _ in finals]
     try:
-        with write_errors(final):
-            with drafted(original(source), copy, writer.unpack) as file:
+        with write_errors(finals[0]):
+            with drafted(original(source), copies, writer.unpack) as file:
                 for field in writer.fields.all:
                     _write_field(writer, file, number, field)
                 if writer.increments:
                     _mark_as_increments(writer, file, source, writer.members.records[number])
-            changes_format = final.suffix == (".nc" if is_zarr(copy) else ".zarr")
-            if changes_format:
-                convert(copy, converted)
-            written = converted if changes_format else copy
-            flush(written)
-            remove(draft)
-            shutil.move(written, draft)
+            for copy, draft, final in zip(copies, drafts, finals, strict=True):
+                _hand_over(copy, draft, final)
     finally:
-        remove(copy)
+        for copy in copies:
+            remove(copy)
+
+
+def _hand_over(copy: Path, draft: Path, final: Path) -> None:
+    """Make a finished copy the draft, in the format that the final name asks for."""
+    converted = copy.with_name(f"{copy.stem}.converted.part")
+    try:
+        changes_format = final.suffix == (".nc" if is_zarr(copy) else ".zarr")
+        if changes_format:
+            convert(copy, converted)
+        written = converted if changes_format else copy
+        flush(written)
+        remove(draft)
+        shutil.move(written, draft)
+    finally:
         remove(converted)
 
 

@@ -129,13 +129,34 @@ def open_raw(path: Path, chunks: dict | None, group: str = "") -> "xr.Dataset":
     import xarray as xr
 
     if not is_zarr(path):
-        return xr.open_dataset(path, engine="netcdf4", decode_cf=False, chunks=chunks, group=group or None)
+        return xr.open_dataset(
+            path, engine="netcdf4", decode_cf=False, chunks=chunks, group=group or None
+        )
     try:
-        return xr.open_zarr(path, decode_cf=False, chunks=chunks, group=group or None, consolidated=False)
+        return xr.open_zarr(
+            path, decode_cf=False, chunks=chunks, group=group or None, consolidated=False
+        )
     except (KeyError, OSError, ValueError, TypeError) as error:
         raise ValueError(
             f"{path} cannot be read as a Zarr store with named dimensions ({error})."
         ) from None
+
+
+def as_dataset(source: Source) -> "xr.Dataset":
+    """All of a source in memory, as xarray decodes it, but with its times left as numbers."""
+    import xarray as xr
+
+    assert source.path is not None
+    with contextlib.closing(source):
+        if source.files != [source] or any(source.location(name) != name for name in source.stored):
+            variables = {
+                name: (list(stored.sizes), source.raw(name, {}), stored.attrs)
+                for name, stored in source.stored.items()
+            }
+            raw = xr.Dataset(variables, attrs=source.attrs)
+            return xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+    zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False} if is_zarr(source.path) else {}
+    return xr.load_dataset(source.path, decode_times=False, decode_timedelta=False, **zarr)
 
 
 def convert(source: Path, target: Path) -> None:

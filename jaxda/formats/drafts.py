@@ -2,10 +2,11 @@
 
 import contextlib
 import shutil
+import tempfile
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import netCDF4
 import numpy as np
@@ -15,22 +16,27 @@ from .netcdf import LOCK, as_stored
 from .packing import FILLS, PACKING, RANGES
 from .rewrite import copy_group
 from .source import Source
+from .tile_drafts import JoinedDraft
+from .tiles import TiledSource
 
 
-class Draft:
+class FileDraft:
     """Values go in as they are stored."""
 
-    def __init__(self, file: object) -> None:
+    def __init__(self, file: object, source: Source) -> None:
+        self._source = source
         self._file: Any = file
         self._is_netcdf = isinstance(file, netCDF4.Dataset)
 
     def put(self, name: str, selection: tuple, raw: np.ndarray) -> None:
+        location = self._source.location(name)
         with LOCK if self._is_netcdf else contextlib.nullcontext():
-            self._file[name][selection or ...] = raw.astype(self._file[name].dtype, copy=False)
+            variable = self._file[location]
+            variable[selection or ...] = raw.astype(variable.dtype, copy=False)
 
     def mark(self, name: str | None, attrs: Mapping[str, Any]) -> None:
         """Set attributes of a variable, or of the file. None deletes one."""
-        owner = self._file if name is None else self._file[name]
+        owner = self._file if name is None else self._file[self._source.location(name)]
         with LOCK:
             for key, value in attrs.items():
                 if self._is_netcdf:
@@ -41,20 +47,46 @@ class Draft:
                     owner.attrs[key] = np.asarray(value).tolist()
 
 
+Draft: TypeAlias = FileDraft | JoinedDraft
+
+
 def unpacked_fill(source: Source, name: str) -> float:
     """What marks a missing cell in a variable that is written unpacked."""
     kind = source.stored[name].packing.unpacked.str[1:]
-    return np.nan if isinstance(source, ZarrSource) else float(netCDF4.default_fillvals[kind])
+    return (
+        np.nan if isinstance(source.files[0], ZarrSource) else float(netCDF4.default_fillvals[kind])
+    )
 
 
 @contextlib.contextmanager
-def drafted(source: Source, path: Path, unpack: Collection[str]) -> Iterator[Draft]:
-    """The variables in `unpack` are floats in the copy, and hold nothing yet."""
+def drafted(source: Source, paths: Sequence[Path], unpack: Collection[str]) -> Iterator[Draft]:
+    """Copies of the source's files at these paths, to be written as one.
+
+    The variables in `unpack` are floats in the copies, and hold nothing yet.
+    """
+    if not isinstance(source, TiledSource):
+        with _drafted_file(source, paths[0], unpack) as draft:
+            yield draft
+        return
+    with tempfile.TemporaryFile(dir=paths[0].parent) as scratch:
+        joined = JoinedDraft(source, scratch)
+        yield joined
+        fills = {name: unpacked_fill(source, name) for name in unpack}
+        for tile, path in zip(source.tiles, paths, strict=True):
+            with contextlib.closing(tile.source), _drafted_file(tile.source, path, unpack) as draft:
+                for piece in joined.pieces_of(tile, fills):
+                    draft.put(*piece)
+                for name, attrs in joined.marks_of(tile.source):
+                    draft.mark(name, attrs)
+
+
+@contextlib.contextmanager
+def _drafted_file(source: Source, path: Path, unpack: Collection[str]) -> Iterator[FileDraft]:
     assert source.path is not None
-    types = {name: source.stored[name].packing.unpacked for name in unpack}
+    types = {source.location(name): source.stored[name].packing.unpacked for name in unpack}
     if isinstance(source, ZarrSource):
         with _zarr_copy(source, path, types) as group:
-            yield Draft(group)
+            yield FileDraft(group, source)
         return
     if unpack:
         with (
@@ -68,7 +100,7 @@ def drafted(source: Source, path: Path, unpack: Collection[str]) -> Iterator[Dra
     with LOCK:
         file = as_stored(netCDF4.Dataset(path, "a"))
     try:
-        yield Draft(file)
+        yield FileDraft(file, source)
     finally:
         with LOCK:
             file.close()

@@ -10,7 +10,7 @@ from . import packing
 
 
 def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, np.dtype]) -> None:
-    """The variables in `unpack` get those types, and are left empty."""
+    """The variables in `unpack`, by their paths from `old`, get those types, and are left empty."""
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
         new.createDimension(name, None if dim.isunlimited() else len(dim))
@@ -49,7 +49,12 @@ def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, 
             for part in np.ndindex(variable.shape[:-2]) if large else [...]:
                 copy[part] = variable[part]
     for name, group in old.groups.items():
-        copy_group(group, new.createGroup(name), {})
+        inside = {
+            path.removeprefix(f"{name}/"): dtype
+            for path, dtype in unpack.items()
+            if path.startswith(f"{name}/")
+        }
+        copy_group(group, new.createGroup(name), inside)
 
 
 def _storage(variable: netCDF4.Variable) -> dict[str, Any]:

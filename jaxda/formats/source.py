@@ -69,10 +69,6 @@ class Source(Header):
         """The files that hold it: several for a restart that is split by processor."""
         return [self]
 
-    def at(self, paths: Sequence[Path]) -> "Source":
-        """The same view of copies of its `files`, which lie at these paths."""
-        raise ValueError(f"{self.label} is not stored in files.")
-
     def group_paths(self) -> list[str]:
         """Every group below the root, such as "ocean" and "ocean/surface"."""
         return []
@@ -80,6 +76,10 @@ class Source(Header):
     def in_group(self, group: str, outer_groups: Sequence[str]) -> "Source":
         """A group of the store, which also sees the variables of `outer_groups`. "" is the root."""
         raise ValueError(f"{self.label} has no groups.")
+
+    def view_of(self, copies: "Sequence[Source]") -> "Source":
+        """The same view, with its group and its tiles, of a copy of each of its `files`."""
+        return copies[0]
 
     @property
     def inherited(self) -> set[str]:
@@ -156,15 +156,14 @@ class StoreSource(Source):
     def group_of(self, name: str) -> str:
         return self._group_of[name] if name in self.stored else self.group
 
-    def at(self, paths: Sequence[Path]) -> Source:
-        (path,) = paths
-        return type(self)(path, self.group, self.outer_groups)
-
     def in_group(self, group: str, outer_groups: Sequence[str]) -> Source:
         assert self.path is not None
         view = type(self)(self.path, group, outer_groups)
         view.label = self.label
         return view
+
+    def view_of(self, copies: Sequence[Source]) -> Source:
+        return copies[0].in_group(self.group, self.outer_groups)
 
     @property
     def inherited(self) -> set[str]:

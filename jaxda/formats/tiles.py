@@ -2,7 +2,6 @@
 
 import collections
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,10 +36,10 @@ class TiledSource(Source):
     def files(self) -> list[Source]:
         return [tile.source for tile in self.tiles]
 
-    def at(self, paths: Sequence[Path]) -> "TiledSource":
+    def view_of(self, copies: Sequence[Source]) -> "TiledSource":
         tiles = [
-            tile._replace(source=tile.source.at([path]))
-            for tile, path in zip(self.tiles, paths, strict=True)
+            tile._replace(source=tile.source.view_of([copy]))
+            for tile, copy in zip(self.tiles, copies, strict=True)
         ]
         return TiledSource(tiles, self.label)
 

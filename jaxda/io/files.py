@@ -25,14 +25,16 @@ from ..files.renaming import require_whole_sets
 from ..files.results import Results
 from ..files.scratch import Scratch
 from ..files.workers import Workers, cluster
-from ..formats.datasets import is_zarr, open_source
+from ..formats.datasets import as_dataset, open_source
 from ..formats.delimited import write_rows
 from ..formats.observations import read_table
 from ..formats.output import PathLike, require_writable
+from ..formats.source import Source
 from ..formats.table import Reading, member_columns, text_column
 from ..foundation.names import several
 from ..grids.describe import NOT_CHOSEN
 from ..settings.options import Options
+from ..state.members import opened_members
 from .result import DatasetAnalysis, Later, deferred, options_of
 
 if TYPE_CHECKING:
@@ -87,7 +89,9 @@ def _opened(
         beside = Path("out")  # the workers can see the current folder, and maybe no other
     workers = Workers(options.progress)
     with contextlib.ExitStack() as stack:
-        sources = [stack.enter_context(contextlib.closing(open_source(path))) for path in paths]
+        sources = opened_members(paths, options)
+        for source in sources:
+            stack.callback(source.close)
         plan = plan_analysis(sources, observations, options, workers, fewest_members)
         stack.callback(plan.close)
         workers.scratch = stack.enter_context(contextlib.closing(Scratch(beside, is_locked)))
@@ -258,8 +262,11 @@ def _write(
     paths = [*outputs.members, outputs.diagnostics, *extras]
     obsolete = [outputs.extras / name for name in {INFLATION_FILE, MEMORY_FILE} - side_files.keys()]
     with owner.replacing(paths, obsolete) as drafts:
-        tasks = [(i, drafts[i].absolute(), path) for i, path in enumerate(outputs.members)]
-        table_draft, maps_draft, summary_draft, *side_drafts = drafts[len(tasks) :]
+        tasks = [
+            (i, [drafts[at].absolute() for at in files], [paths[at] for at in files])
+            for i, files in enumerate(outputs.positions_of(members.sources))
+        ]
+        table_draft, maps_draft, summary_draft, *side_drafts = drafts[len(outputs.members) :]
         with workers.stage("write"):
             list(workers.map(write.write_member, writer, tasks))
             write_rows(table.reset_index(allow_duplicates=True), table_draft)
@@ -281,10 +288,14 @@ def _result(
     """It keeps nothing of the members' size."""
     plan, names = analysis.plan, list(analysis.plan.fields.by_name)
     side_files = {
-        name: Later(functools.partial(_reopened, [outputs.extras.absolute() / name], []))
+        name: Later(functools.partial(_reopened, [open_source(outputs.extras / name)], []))
         for name in analysis.side_files
     }
-    written = [path.absolute() for path in outputs.members]
+    sources = plan.ensemble.members.sources
+    written = [
+        source.view_of([open_source(outputs.members[at]) for at in files])
+        for source, files in zip(sources, outputs.positions_of(sources), strict=True)
+    ]
     return deferred(
         ensemble=Later(lambda: _reopened(written, names)),
         diagnostics=table,
@@ -299,15 +310,11 @@ def _result(
     )
 
 
-def _reopened(paths: Sequence[Path], names: list[str]) -> "xr.Dataset":
+def _reopened(sources: Sequence[Source], names: list[str]) -> "xr.Dataset":
     """The written files as one dataset, with their numeric arrays stacked by member."""
     import xarray as xr
 
-    def load(path: Path) -> xr.Dataset:
-        zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False} if is_zarr(path) else {}
-        return xr.load_dataset(path, decode_times=False, decode_timedelta=False, **zarr)
-
-    members = [load(path) for path in paths]
+    members = [as_dataset(source) for source in sources]
     if len(members) == 1:
         return members[0]
     dim = "jaxda_member" if "member" in members[0].variables.keys() | members[0].dims else "member"

@@ -89,6 +89,6 @@ def _warn_of_larger_fields(source: Source, field_axes: dict[str, int]) -> None:
     if larger:
         warnings.warn(
             f"The state is taken from the root of {source.label}, though there are fields with "
-            f"more dimensions in the group {', '.join(larger)}. Choose with --group; / is the root.",
+            f"more dimensions in the group {', '.join(larger)}. Choose with --group (root: /).",
             stacklevel=1,
         )

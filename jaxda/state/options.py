@@ -7,7 +7,16 @@ from typing import Any
 
 from ..formats.source import Place
 from ..foundation.declarations import Group, documented, setting
-from ..foundation.text_forms import NUMBER, TEXT, ByName, CommaList, Files, Repeated, TextForm, WHOLE_NUMBER
+from ..foundation.text_forms import (
+    NUMBER,
+    TEXT,
+    WHOLE_NUMBER,
+    ByName,
+    CommaList,
+    Files,
+    Repeated,
+    TextForm,
+)
 
 
 class _AttributesForm(TextForm):
