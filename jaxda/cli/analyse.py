@@ -1,9 +1,11 @@
 """`jaxda analyse`."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
 from ..analysis.report import plain
+from ..files.workers import sharing_the_gpu
 from ..foundation.declarations import Group
 from ..foundation.text_forms import matching_files
 from ..io.files import analyse_files, cross_validate
@@ -46,6 +48,9 @@ def analyse(
     _refuse_model_methods(keywords)
     if out is None and not keywords.get("cross_validate"):
         raise ValueError("Give --out, the file or folder to write.")
+    if keywords.get("workers"):
+        # This process uses the workers' device too.
+        os.environ.update(sharing_the_gpu())
     members = matching_files(ensemble)
     tables = matching_files(observations)
     with working() as show:

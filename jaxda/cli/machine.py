@@ -10,6 +10,7 @@ import threadpoolctl
 
 from ..experiments.spinup import cache_folder
 from ..files.budget import cores
+from .kernel_cache import cache_limit, trim_kernels
 
 # Work in observation space is repeated on every device; beyond this XLA's own threads serve better.
 _MOST_CPU_DEVICES = 8
@@ -37,3 +38,4 @@ def use_machine() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            trim_kernels(folder, cache_limit())

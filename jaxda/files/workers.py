@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import os
 import pickle
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -119,6 +120,17 @@ def _run_stored(function: Callable, path: Path, cache: str | None, item: object)
         return function(_load(path), item)
 
 
+def sharing_the_gpu() -> dict[str, str]:
+    """The environment in which JAX takes a GPU's memory as needed, and not most of it at once."""
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    return {name: os.environ.get(name, "false")}
+
+
+def worker_environment(worker_count: int) -> dict[str, str]:
+    """The environment in which local workers share the cores and any GPU."""
+    return {"OPENBLAS_NUM_THREADS": str(max(1, cores() // worker_count))} | sharing_the_gpu()
+
+
 @contextlib.contextmanager
 def cluster(options: Options) -> Iterator[Any]:
     """A client of the cluster that the options ask for, or None."""
@@ -141,7 +153,7 @@ def cluster(options: Options) -> Iterator[Any]:
                     worker_dashboard_address="127.0.0.1:0",
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,
-                    env={"OPENBLAS_NUM_THREADS": str(max(1, cores() // options.workers))},
+                    env=worker_environment(options.workers),
                 )
             )
         try:
