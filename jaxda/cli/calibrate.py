@@ -13,7 +13,7 @@ from cyclopts import Parameter
 from ..analysis.report import plain
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
-from ..formats.runs import Runs, Targets, read_runs, read_targets
+from ..formats.runs import Runs, Targets, read_runs, read_targets, respelled
 from ..formats.table import Reading, is_fill
 from ..foundation.declarations import declarations
 from ..observations.noise import DiagonalNoise
@@ -106,6 +106,7 @@ def _limits(
     runs: Runs, bounds: dict[str, tuple[float | None, float | None]]
 ) -> tuple[np.ndarray, np.ndarray]:
     table = runs.values
+    bounds = dict(zip(respelled(bounds, table.columns), bounds.values(), strict=True))
     if unknown := bounds.keys() - set(table):
         raise ValueError(f"--bounds names {min(unknown)!r}, which is not among the parameters.")
     ends = np.array([bounds.get(name, (None, None)) for name in table], float)
@@ -146,11 +147,12 @@ def _simulated(runs: Runs, targets: Targets, table: Runs | None) -> np.ndarray:
 
 def _matched(runs: Runs, targets: Targets, table: Runs) -> np.ndarray:
     used = [name for name, x in zip(targets.names, targets.values, strict=True) if not np.isnan(x)]
-    if absent := [name for name in used if name not in table.values]:
-        raise ValueError(f"The simulated values have no column {absent[0]!r}.")
+    values = table.values.set_axis(respelled(table.values.columns, targets.names), axis=1)
+    if absent := [name for name in used if name not in values]:
+        raise ValueError(f"The simulated values have no column {absent[0]!r} of numbers.")
     if twice := [name for name, count in Counter(used).items() if count > 1]:
         raise ValueError(f"The observations name {twice[0]!r} twice; each needs its own column.")
-    values = table.values.reindex(columns=targets.names)
+    values = values.reindex(columns=targets.names)
     if table.labels is None:
         return values.to_numpy(float)
     if runs.labels is None:
@@ -158,6 +160,7 @@ def _matched(runs: Runs, targets: Targets, table: Runs) -> np.ndarray:
             f"The simulated values have a column {table.labels.name!r}; give the parameters one "
             "too."
         )
-    if unknown := set(table.labels) - set(runs.labels):
+    labels = respelled(table.labels, runs.labels)
+    if unknown := set(labels) - set(runs.labels):
         raise ValueError(f"The run {min(unknown)!r} has simulated values, but no parameters.")
-    return values.set_axis(table.labels.to_numpy()).reindex(runs.labels.to_numpy()).to_numpy(float)
+    return values.set_axis(labels).reindex(runs.labels.to_numpy()).to_numpy(float)

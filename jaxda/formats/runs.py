@@ -1,7 +1,11 @@
 """The tables of a calibration: a row for each run, or for each observed value."""
 
 import csv
-from collections.abc import Iterator
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +15,12 @@ import pandas as pd
 
 from ..grids.axis import column_key
 from .delimited import read_rows
+from .numbers import could_be_number
 from .table import Reading, as_numbers, member_columns, standard_deviations, typed
 
 _LABELS = "member", "realization", "realisation", "run", "id", "name", ""
+_REMARKS = r"(remark|note|comment|description|status)s?"
+_SUMMARIES = "total", "totals", "sum", "mean", "average", "median", "std"
 
 
 class Runs(NamedTuple):
@@ -42,9 +49,58 @@ def _unquoted(text: str) -> str:
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 
+def respelled(names: Iterable[str], known: Iterable[str]) -> list[str]:
+    """Spell each name as the one known name that it can mean: `Rate` as `rate`, or `1.0` as `1`.
+
+    A name that is known already, or that could mean none or several, stays as it is.
+    """
+    names = list(names)
+    known = set(known)
+    unmatched = defaultdict(list)
+    for name in known.difference(names):
+        unmatched[_loosely(name)].append(name)
+    spellings = defaultdict(list)
+    for name in set(names) - known:
+        spellings[_loosely(name)].append(name)
+    matches = {
+        written[0]: unmatched[key][0]
+        for key, written in spellings.items()
+        if len(written) == len(unmatched[key]) == 1
+    }
+    return [matches.get(name, name) for name in names]
+
+
+def _loosely(name: str) -> str:
+    """A name without what a spreadsheet or a typist may change in it."""
+    name = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    if re.fullmatch(r"\d+([.,]\d*)?(e[+-]?\d+)?", name):
+        return repr(float(name.replace(",", ".")))
+    return name
+
+
+def _without_remarks(cells: pd.DataFrame, path: Path) -> pd.DataFrame:
+    remarks = [name for name in cells if _holds_remarks(name, list(cells[name]))]
+    for name in filter(None, remarks):
+        warnings.warn(
+            f"In {path}, the column {name!r} holds no numbers; it is ignored.", stacklevel=1
+        )
+    return cells.drop(columns=remarks)
+
+
+def _holds_remarks(name: str, cells: list[str]) -> bool:
+    """Whether a column is text. One of numbers with slips or units in it is not, and is refused."""
+    if name.casefold() in _LABELS:
+        return not any(cells)
+    has_words = not all(map(could_be_number, cells))
+    if re.fullmatch(_REMARKS, name, re.IGNORECASE):
+        return has_words or not any(re.search(r"\d", cell) for cell in cells)
+    return has_words and not any(re.match(r"\W*\d", cell) for cell in cells)
+
+
 def read_runs(path: Path, reading: Reading) -> Runs:
     with _reading(path):
         cells, usual = _cells(path, reading)
+        cells = _without_remarks(cells, path)
         named = [name for name in cells if name.casefold() in _LABELS]
         if len(named) > 1:
             raise ValueError(f"both {named[0]!r} and {named[1]!r} could name the runs; keep one")
@@ -52,7 +108,7 @@ def read_runs(path: Path, reading: Reading) -> Runs:
         if labels is not None and labels.duplicated().any():
             raise ValueError(f"the run {labels.mode()[0]!r} has two rows")
         for label in () if labels is None else labels:
-            if label.casefold() in ("total", "sum", "mean", "average", "std"):
+            if label.casefold() in _SUMMARIES:
                 raise ValueError(f"the row {label!r} is not a run; delete it")
         if cells.columns.empty:
             raise ValueError("there is no column of numbers")

@@ -119,3 +119,19 @@ def test_runs_that_failed_and_tables_that_do_not_fit(tables):
     ]:
         broken.to_csv("g.csv")
         assert words in refusal(calibrate(1))
+
+
+def test_tables_as_people_keep_them(tables):
+    simulate(0)
+    assert calibrate(1).code == 0
+    expected = pd.read_csv("p1.csv", index_col=0)
+    parameters = pd.read_csv("p0.csv", index_col=0).reset_index(drop=True)
+    parameters.assign(why="as in run 3").to_csv("p0.csv", index_label="Run")
+    simulated = pd.read_csv("g.csv", index_col=0).rename(columns=str.upper)
+    simulated.index = simulated.index.str.removeprefix("run").astype(float)
+    simulated["Notes"] = ["2 restarts"] + [""] * (len(simulated) - 1)
+    simulated[::-1].to_csv("g.csv", index_label="RUN")
+    assert calibrate(1).code == 0
+    assert_close(pd.read_csv("p1.csv", index_col=0), expected.to_numpy())
+    parameters.assign(depth="5 m").to_csv("p0.csv", index_label="Run")
+    assert "'5 m' is not a number" in refusal(calibrate(1))
