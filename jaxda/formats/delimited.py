@@ -4,7 +4,9 @@ import codecs
 import csv
 import io
 import itertools
+import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .numbers import could_be_number
+from .numbers import could_be_number, parse_number
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,6 +27,14 @@ _MARKS = [
 _DELIMITERS = ",;\t| "
 HEADER_WITHIN = 200
 NO_HEADER = "there is no header row with the columns variable, value and std or variance"
+# Around a table that was copied from a README or a chat.
+_CODE_FENCE = "```"
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|avg):?",
+    re.IGNORECASE,
+)
+# A spreadsheet saves a sum or a mean as it shows it, rounded to a few digits.
+_SUMMARY_ROUNDING = 0.01
 HeaderScore = Callable[[list[str]], int]
 
 
@@ -83,6 +93,13 @@ def read_plain(
     texts = [cells[name].cat.categories.astype(str) for name in header if not holds_numbers(name)]
     if any(own.str.contains("^#|\n").any() for own in texts):
         return None
+    is_typed_by_hand = any(
+        text.startswith(_CODE_FENCE) or _SUMMARY.fullmatch(text) or text != _tidy(text)
+        for categories in texts
+        for text in categories
+    )
+    if is_typed_by_hand:
+        return None
     cells.index = pd.RangeIndex(start + 2, start + 2 + len(cells))
     plain = {name: object for name in header if not holds_numbers(name) and len(cells) < 200_000}
     return TextRows(cells.astype(plain) if plain else cells, delimiter)
@@ -131,14 +148,14 @@ def _find_names(lines: list[str]) -> tuple[int, str]:
 
 def under_header(numbered: Iterator[tuple[int, list[str]]], delimiter: str) -> pd.DataFrame:
     """From rows with their line numbers, the header first."""
-    header = [cell.strip() for cell in next(numbered)[1]]
+    header = [_tidy(cell) for cell in next(numbered)[1]]
     header[0] = header[0].lstrip("# ")
     named = max(i for i, name in enumerate(header) if name) + 1
     rows = {}
     for line, row in numbered:
-        row = [cell.strip() for cell in row]
+        row = [_tidy(cell) for cell in row]
         comment = bool(row) and row[0].startswith("#") and len(row) < named
-        if not any(row) or comment or row == header:
+        if not any(row) or comment or row == header or row[0].startswith(_CODE_FENCE):
             continue
         if any(row[named:]) or any("\n" in cell and cell.count(delimiter) >= named for cell in row):
             raise ValueError(
@@ -146,7 +163,45 @@ def under_header(numbered: Iterator[tuple[int, list[str]]], delimiter: str) -> p
                 "decimal commas"
             )
         rows[line] = row[:named] + [""] * (named - len(row))
+    if _ends_in_summary(list(rows.values())):
+        line, _ = rows.popitem()
+        warnings.warn(f"Line {line} sums up the rows above it, and is left out.", stacklevel=1)
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows)), pd.Index(header[:named]), object)
+
+
+def _tidy(cell: str) -> str:
+    """Without surrounding spaces, and with each accent joined to its letter, as in NetCDF names."""
+    return unicodedata.normalize("NFC", cell.strip())
+
+
+def _ends_in_summary(rows: list[list[str]]) -> bool:
+    """Whether the last row is called a total or a mean, and its numbers are that of their columns.
+
+    The word alone would not do, since an observed quantity may be named `total`.
+    """
+    if len(rows) < 3 or not any(map(_SUMMARY.fullmatch, rows[-1])):
+        return False
+    # The decimal mark is not known yet, so each is tried.
+    return any(_sums_up(rows, decimal) for decimal in ".,")
+
+
+def _sums_up(rows: list[list[str]], decimal: str) -> bool:
+    columns = [i for i, cell in enumerate(rows[-1]) if re.search(r"\d", cell)]
+    numbers = np.array([[_number_or_nan(row[i], decimal) for i in columns] for row in rows])
+    above = numbers[:-1]
+    sums = np.nansum(above, axis=0)
+    means = sums / np.maximum(np.isfinite(above).sum(axis=0), 1)
+    for summary in sums, means:
+        if columns and np.allclose(numbers[-1], summary, rtol=_SUMMARY_ROUNDING, atol=0):
+            return True
+    return False
+
+
+def _number_or_nan(cell: str, decimal: str) -> float:
+    try:
+        return parse_number(cell, decimal)
+    except ValueError:
+        return math.nan
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
