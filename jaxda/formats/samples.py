@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..grids.header import as_text
-from ..grids.times import as_datetimes, decoded
+from ..grids.times import as_dates, as_datetimes, decoded
 from .source import Source
 from .table import text_column
 
@@ -73,12 +73,10 @@ class Samples:
         attrs = (source or self.source).variables[name].attrs
         calendar = str(attrs.get("calendar", "standard")).lower()
         if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
-            import cftime
-
             codes, distinct = pd.factorize(self.at(name, source))
-            dates = cftime.num2date(distinct, attrs["units"], calendar)
+            dates = as_dates(decoded(distinct, str(attrs["units"]), calendar), calendar)
             return np.asarray(text_column(codes, [date.isoformat() for date in dates]))
-        return as_datetimes(decoded(self.at(name, source), str(attrs["units"])) + later)
+        return as_datetimes(decoded(self.at(name, source), str(attrs["units"]), calendar) + later)
 
     def table(self, **columns: object) -> pd.DataFrame:
         same = np.zeros(len(self.values), "i1")

@@ -115,8 +115,13 @@ def melted(cells: pd.DataFrame, reading: Reading, usual: str | None) -> pd.DataF
 
 
 def _with_time(cells: pd.DataFrame) -> pd.DataFrame:
-    clock = [name for name in cells.columns if name in _CLOCK]
     try:
+        # Drifting buoys give the hour and the minute as one number.
+        if "hhmm" in cells:
+            hour_and_minute = cells["hhmm"].astype(int)
+            cells = cells.drop(columns="hhmm")
+            cells = cells.assign(hh=hour_and_minute // 100, mm=hour_and_minute % 100)
+        clock = [name for name in cells.columns if name in _CLOCK]
         parts = cells[clock].rename(columns=_CLOCK).replace("", np.nan).astype(int)  # pyright: ignore[reportCallIssue]
         parts["year"] += 1900 * (parts["year"] < 100)
         return cells.drop(columns=clock).assign(time=pd.to_datetime(parts))
