@@ -14,6 +14,7 @@ from ..grids.header import Index
 from .classic import require_whole
 from .packing import Packing
 from .source import Stored, StoreSource, unreadable
+from .wmo import refuse_grib_and_bufr
 
 # The netCDF library is not safe for threads, even on different files.
 LOCK = threading.RLock()
@@ -83,6 +84,7 @@ class NetCDFSource(StoreSource):
         try:
             with _library():
                 if self._file is None:
+                    refuse_grib_and_bufr(self.path)
                     require_whole(self.path)
                     self._file = as_stored(netCDF4.Dataset(self.path))
                 yield self._file[group] if group else self._file

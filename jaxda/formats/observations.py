@@ -17,12 +17,14 @@ from .netcdf import NetCDFSource
 from .products import read_product
 from .table import NUMERIC, OPTIONAL, Reading, is_numeric, text_column, typed
 from .wide import is_ndbc, is_wide, melted
+from .wmo import refuse_grib_and_bufr
 from .workbook import read_workbook
 
 
 def read_table(path: Path, reading: Reading) -> pd.DataFrame:
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', but is {reading.decimal!r}.")
+    refuse_grib_and_bufr(path)
     start = b"CDF"
     if not is_zarr(path):
         with path.open("rb") as file:
