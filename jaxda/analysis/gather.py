@@ -7,7 +7,7 @@ import numpy as np
 from ..files.workers import Workers
 from ..grids.field import Field
 from ..grids.formulas import Column
-from ..grids.levels import MEASURES, bracket
+from ..grids.levels import MEASURES, Bracket, bracket
 from ..grids.plane import Window
 from ..state.reader import Block, StateReader
 
@@ -69,15 +69,16 @@ class Probes(NamedTuple):
 
 class Probed(NamedTuple):
     lower: np.ndarray  # the level before the value, in the members' mean column
-    share: np.ndarray  # of the next level
+    upper: np.ndarray  # the level after it
+    share: np.ndarray  # the weight of `upper`
     side: np.ndarray
     # Each member's value in its own column, less that by the mean column's weights.
     excess: np.ndarray
 
     @classmethod
     def blank(cls, count: int, members: int, dtype: np.dtype) -> "Probed":
-        integers = np.zeros(count, int)
-        return cls(integers, np.zeros(count), integers.copy(), np.zeros((count, members), dtype))
+        lower, upper, side = np.zeros((3, count), int)
+        return cls(lower, upper, np.zeros(count), side, np.zeros((count, members), dtype))
 
 
 def probe(reader: StateReader, field: Field, probes: Probes, workers: Workers) -> Probed:
@@ -114,9 +115,12 @@ def _probe_window(reader: StateReader, task: tuple[str, Probes]) -> Probed:
             )
             in_own = bracket(columns, measure, probes.value[batch])
             in_mean = bracket(mean_column, measure, probes.value[batch])
-            where = probes.first_level[batch], local[batch], field.depth
-            excess = _between(values, *where, *in_own[:2]) - _between(values, *where, *in_mean[:2])
-            probed.lower[batch], probed.share[batch], probed.side[batch] = (x[0] for x in in_mean)
+            where = probes.first_level[batch], local[batch]
+            excess = _between(values, *where, in_own) - _between(values, *where, in_mean)
+            probed.lower[batch] = in_mean.lower[0]
+            probed.upper[batch] = in_mean.upper[0]
+            probed.share[batch] = in_mean.share[0]
+            probed.side[batch] = in_mean.side[0]
             probed.excess[batch] = np.nan_to_num(excess).T
     return probed
 
@@ -125,14 +129,12 @@ def _between(
     values: np.ndarray,
     first_level: np.ndarray,
     column: np.ndarray,
-    depth: int,
-    lower: np.ndarray,
-    share: np.ndarray,
+    levels: Bracket,
 ) -> np.ndarray:
     """Each member's value between two levels; that of the one, where the other is dry."""
     members = np.arange(len(values))[:, None]
-    below = values[members, first_level + np.minimum(lower, depth - 1), column]
-    above = values[members, first_level + np.minimum(lower + 1, depth - 1), column]
+    below = values[members, first_level + levels.lower, column]
+    above = values[members, first_level + levels.upper, column]
     below = np.where(np.isnan(below), above, below)
     above = np.where(np.isnan(above), below, above)
-    return below + share * (above.astype(float) - below)
+    return below + levels.share * (above.astype(float) - below)

@@ -103,9 +103,7 @@ def _describe_levels(field: Field, parts: list[_WindowSurvey]) -> dict[str, Any]
 
 
 def _describe_land(field: Field) -> str:
-    signs = []
-    if field.mask and field.mask.origin:
-        signs.append(field.mask.origin)
+    signs = [mask.origin for mask in field.masks]
     if field.land_value is not None:
         signs.append(f"{field.land_value:g} in every member")
     return ", ".join(signs) or "missing values"

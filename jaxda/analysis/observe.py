@@ -9,7 +9,6 @@ import numpy as np
 
 from ..files.workers import Workers
 from ..formats.table import member_columns
-from ..grids.axis import numbers
 from ..grids.field import Field
 from ..grids.stencils import weights_on_water
 from ..observations.interpolate import Interpolate
@@ -150,7 +149,7 @@ def _corners(
     if len(row):
         first_level, column = np.divmod(column_starts[row, corner], plane_size)
         found = probe(reader, field, Probes(first_level, column, measure[row], value[row]), workers)
-        level[row, corner] = np.minimum(found.lower[:, None] + np.arange(2), field.depth - 1)
+        level[row, corner] = np.stack([found.lower, found.upper], 1)
         within[row, corner] = np.stack([1 - found.share, found.share], 1)
         side[row, corner] = found.side
         excess = np.zeros((*across.shape, reader.members.count), found.excess.dtype)
@@ -268,11 +267,7 @@ def _place_given_rows(
     rows.reasons.give(chosen[is_given & ~is_whole], "a member has no value")
     to_place = is_given & unplaced
     table, plane = rows.table.iloc[chosen[to_place]], fields.groups[0].plane
-    if plane.positions is not None:
-        points = np.stack([numbers(table, "lat"), numbers(table, "lon")], 1)
-    else:
-        points = plane.scaled([axis.given(table) for axis in plane.axes], len(table))
-    embedded = plane.embedded(points)
+    embedded = plane.embedded(plane.points_of_rows(table))
     places[to_place, : embedded.shape[1]] = embedded
     if fields.vertical is not None:
         places[to_place, -1] = fields.vertical.of_rows(table)

@@ -176,7 +176,7 @@ def _overwrites_forecast(plan: Plan) -> bool:
         field.vertical is not None and field.vertical.varying for field in plan.fields.all
     )
     reads_other_fields = moves_heights or any(
-        field.mask is not None and field.mask.term.layout.name in plan.fields.by_name
+        any(mask.term.layout.name in plan.fields.by_name for mask in field.masks)
         for field in plan.fields.all
     )
     # A replaced member is made from the others' forecasts each time that it is read.

@@ -58,7 +58,9 @@ def _vertical_kind(catalog: Catalog, name: str) -> str:
         return ""
     if positive == "down" or (not positive and "depth" in (standard or name.lower())):
         return "depth"
-    return "height" if positive == "up" or standard in ("altitude", "height") else ""
+    if standard == "height":
+        return "height_above_ground"
+    return "height" if positive == "up" or standard == "altitude" else ""
 
 
 def _variable(source: Source, catalog: Catalog, name: str, flags: set[str]) -> pd.DataFrame | None:

@@ -55,6 +55,7 @@ class Axis:
         units: the coordinate's units, as the file spells them.
         period: the length after which the axis repeats, such as 360 for a longitude.
         exact: whether the values are labels, such as station numbers, which are not interpolated.
+        current: on an axis of time levels, the one that observations are compared with.
     """
 
     dim: str
@@ -63,6 +64,7 @@ class Axis:
     units: str = ""
     period: float | None = None
     exact: bool = False
+    current: float | None = None
 
     @classmethod
     def of(cls, catalog: Catalog, dim: str) -> "Axis":
@@ -81,6 +83,8 @@ class Axis:
     def given(self, rows: pd.DataFrame) -> np.ndarray:
         """Read the column that has this dimension's name, in the coordinate's units."""
         key = column_key(self.dim)
+        if self.current is not None:
+            return np.where(np.isnan(numbers(rows, key)), self.current, numbers(rows, key))
         if f"{key}_units" in rows and any(units.scale(self.units, base) for base in ("m", "Pa")):
             return in_units(rows, key, self.units)
         return numbers(rows, key)

@@ -12,7 +12,8 @@ from .header import Header, Index, Variable
 # Attributes that CF has no word for. docs/grids.md describes each.
 HINTS = (
     "latitude", "longitude", "stagger", "links", "triangles", "vertical", "heights", "pressures",
-    "mask", "wet_levels", "land_value", "role", "offset",
+    "mask", "wet_levels", "land_value", "role", "offset", "drying_mask", "time_level", "x", "y",
+    "outline",
 )  # fmt: skip
 # Text, a number, an array or None, as the file has it.
 Attribute: TypeAlias = Any

@@ -12,8 +12,9 @@ from .horizontal import Planes
 from .plane import Plane
 from .roles import bookkeeping, role_of
 from .terms import GridTerm, term_for
+from .time_levels import current_level
 from .times import is_time
-from .vertical import Vertical, says_vertical, vertical_of
+from .vertical import Vertical, says_vertical, single_level, vertical_of
 
 NOT_CHOSEN = "not chosen"
 # On a grid of no more columns than this, a variable's size does not show that it is a field.
@@ -143,9 +144,13 @@ def _why_skip_unwanted(catalog: Catalog, name: str, role: str, user_chose: bool)
 
 
 def _on_the_grid(fields: list[Field]) -> list[Field]:
-    """Select the fields on the best kind of grid that any has: the Earth, plain axes, or levels."""
+    """Select the fields on the best kind of grid that any has: the Earth, a map, axes, levels."""
     if on_earth := [field for field in fields if field.plane.positions]:
         return on_earth
+    if on_a_map := [
+        field for field in fields if field.plane.coordinate_count > len(field.plane.axes)
+    ]:
+        return on_a_map
     if on_axes := [field for field in fields if field.plane.axes]:
         return on_axes
     return [field for field in fields if field.vertical]
@@ -165,13 +170,14 @@ def _warn_of_large_fields(off_the_grid: list[Field], grid_columns: int) -> None:
 def _field(catalog: Catalog, name: str, planes: Planes) -> Field:
     """Sort a variable's dimensions into the horizontal ones, the vertical one and the rest."""
     variable = catalog[name]
-    plane = planes.on_earth(name)
+    plane = planes.on_earth(name) or planes.on_map(name)
+    time_level = current_level(catalog, name)
     horizontal_dims = plane.dims if plane else ()
     free_dims = [
         dim for dim in variable.dims if dim not in catalog.fixed and dim not in horizontal_dims
     ]
     long_dims = [dim for dim in free_dims if variable.sizes[dim] > 1]
-    spatial_dims = [dim for dim in long_dims if not is_time(catalog, dim)]
+    spatial_dims = [dim for dim in long_dims if not is_time(catalog, dim) and dim not in time_level]
 
     vertical_dims = [dim for dim in spatial_dims if says_vertical(catalog, name, dim)]
     if not vertical_dims and plane:
@@ -192,13 +198,38 @@ def _field(catalog: Catalog, name: str, planes: Planes) -> Field:
         units=catalog.text(name, "units"),
         standard_name=catalog.text(name, "standard_name"),
         plane=plane,
-        outer=[Axis.of(catalog, dim) for dim in outer_dims],
+        outer=[_outer_axis(catalog, dim, time_level) for dim in outer_dims],
         vertical=vertical,
         mask=_mask(catalog, name, plane, vertical),
         land_value=None if land_value is None else float(land_value),
         is_thickness=catalog.text(name, "role") == "thickness",
         offset=float(catalog.get(name, "offset") or 0),
+        drying_mask=_drying_mask(catalog, name, plane),
+        single_level=single_level(catalog, name),
     )
+
+
+def _outer_axis(catalog: Catalog, dim: str, time_level: dict[str, int]) -> Axis:
+    axis = Axis.of(catalog, dim)
+    if dim not in time_level:
+        return axis
+    return dataclasses.replace(axis, current=float(axis.values[time_level[dim]]))
+
+
+def _drying_mask(catalog: Catalog, field: str, plane: Plane) -> Mask | None:
+    """Find the mask of a model in which cells dry and flood, if the field has one."""
+    name = catalog.text(field, "drying_mask")
+    if not name or name == field:
+        return None
+    term = term_for(catalog, name, field, plane) if name in catalog else None
+    if term is None or not any(term.layout.plane):
+        if not plane.positions and catalog.origin(field, "drying_mask") == catalog.convention:
+            return None
+        raise ValueError(
+            f"The drying mask {name} is not on the grid of {field}; name one that is, as in "
+            f"--attribute {field}:drying_mask=NAME."
+        )
+    return Mask(term, "wet", f"{name} ({catalog.origin(field, 'drying_mask')})")
 
 
 def _mask(catalog: Catalog, field: str, plane: Plane, vertical: Vertical | None) -> Mask | None:

@@ -8,11 +8,34 @@ import numpy as np
 import pandas as pd
 
 from .axis import Axis, column_key, product
-from .levels import Placed, place
+from .levels import MEASURES, Placed, off_the_level, place
 from .plane import Plane, Window
 from .stencils import Stencil
 from .terms import GridTerm, Layout, Reader
 from .vertical import Vertical
+
+# Models write huge numbers for "no value", often without declaring them. Beyond the first of these
+# any number is such a mark. From the second on, where a density of molecules may lie, only a power
+# of ten is, or a number such as 9.99e20 that is within the tolerance of one in its logarithm.
+_BEYOND_ANY_QUANTITY = 1e29
+_LEAST_MARK = 9.9e19
+_MARK_TOLERANCE = 1e-3
+# In metres. A column has water if its layers sum to more than the first, and one of them is
+# thicker than the second, which is above the millimetre that models leave in an empty layer.
+_LEAST_WATER = 0.01
+_EMPTY_LAYER = 1.5e-3
+
+
+def _marked_in_every_member(values: np.ndarray) -> np.ndarray:
+    """Find the cells of (members, levels, columns) where all members hold one huge mark."""
+    marked = abs(values[0]) >= _LEAST_MARK
+    if marked.any():
+        suspects = values[:, marked]
+        sizes = abs(suspects[0])
+        exponents = np.log10(sizes.clip(max=_BEYOND_ANY_QUANTITY))
+        is_mark = abs(exponents - exponents.round()) <= _MARK_TOLERANCE
+        marked[marked.copy()] = is_mark & (suspects == suspects[0]).all(0)
+    return marked
 
 
 class Mask(NamedTuple):
@@ -24,7 +47,8 @@ class Mask(NamedTuple):
         """(levels or 1, columns)."""
         values = self.term.read(members, window, least=True)
         if self.kind == "thickness":
-            return (np.nansum(values, 1, keepdims=True) > 0.01).all(0)
+            has_water = np.nansum(values, 1, keepdims=True) > _LEAST_WATER
+            return (has_water & (values > _EMPTY_LAYER).any(1, keepdims=True)).all(0)
         if self.kind == "levels":
             return (np.arange(levels)[:, None] < values).all(0)  # pyright: ignore[reportReturnType]
         wet = (np.nan_to_num(values) != 0).all(0)
@@ -51,6 +75,13 @@ class Field:
     land_value: float | None
     is_thickness: bool
     offset: float  # that the model subtracts from the quantity
+    drying_mask: Mask | None = None  # of the cells that the tide has left, beside those of land
+    # The depth, height or pressure of a field with no levels, if its file states any.
+    single_level: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def masks(self) -> list[Mask]:
+        return [mask for mask in (self.mask, self.drying_mask) if mask is not None]
 
     @property
     def level_axes(self) -> list[Axis]:
@@ -95,9 +126,10 @@ class Field:
             and (same := values[0] == values.dtype.type(self.land_value)).any()
         ):
             wet &= ~(same & (values == values[0]).all(0))
-        if self.mask is not None:
-            own = self.mask.wet(members, window, self.depth)
-            wet &= np.tile(own, (self.levels // len(own), 1))
+        wet &= ~_marked_in_every_member(values)
+        for mask in self.masks:
+            unmasked = mask.wet(members, window, self.depth)
+            wet &= np.tile(unmasked, (self.levels // len(unmasked), 1))
         return wet
 
     def locate(self, rows: pd.DataFrame) -> Located:
@@ -118,7 +150,27 @@ class Field:
         reasons[~outer.inside & (reasons == "")] = "outside the grid"
         for axis, values in zip(self.outer, given, strict=True):
             reasons[np.isnan(values)] = f"no {column_key(axis.dim)} given"
+        if self._lies_at_one_level:
+            in_the_sea = self.standard_name.startswith("sea_")
+            is_off = off_the_level(rows, self.single_level, in_the_sea)
+            reasons[is_off & (reasons == "")] = f"{self.name} has no level at that depth or height"
         return Located(outer, levels, plane, reasons)
+
+    @property
+    def _lies_at_one_level(self) -> bool:
+        """Whether nothing but `off_the_level` judges the depth or height of this field's rows."""
+        # A row of the floor's temperature or pressure rightly gives the depth of the floor.
+        if "sea_floor" in self.standard_name:
+            return False
+        # Such a column is then the observed value, or a place along one of the field's own axes.
+        if {column_key(name) for name in (self.name, *self.plane.dims)} & {*MEASURES}:
+            return False
+        if any(axis.current is None for axis in self.outer):
+            return False
+        vertical = self.vertical
+        if vertical is None:
+            return True
+        return self.depth == 1 and vertical.true is None and not vertical.varying
 
     def numbered(self, wet: np.ndarray, first: int) -> np.ndarray:
         """Each wet value's place in the state, (levels, columns), and −1 for the others.

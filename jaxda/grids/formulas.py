@@ -23,6 +23,7 @@ class Column(NamedTuple):
     # Where known, the ends of the column. Otherwise it ends at its outermost levels.
     surface: np.ndarray | None = None  # of the sea, or the ground
     end: np.ndarray | None = None  # the floor, or the model's top
+    thickness: np.ndarray | None = None  # of each level, in a model whose layers can vanish
 
 
 class Formula(NamedTuple):
@@ -34,7 +35,10 @@ class Formula(NamedTuple):
 
 
 # The terms that have units. `a` is a length only in a hybrid height.
-LENGTHS = "eta", "depth", "depth_c", "orog", "ztop", "zsurf1", "zsurf2", "zlev", "thickness", "z"
+LENGTHS = (
+    "eta", "depth", "depth_c", "orog", "ztop", "zsurf1", "zsurf2", "zlev", "thickness", "z",
+    "spacing",
+)  # fmt: skip
 PRESSURES = "ps", "p0", "ap", "ptop", "p", "base_pressure"
 _ZERO = np.zeros((1, 1, 1))
 
@@ -115,7 +119,16 @@ def _layers(terms: Terms) -> Column:
     """Stack layers of given thickness downward from the sea surface."""
     thickness = np.nan_to_num(terms["thickness"].astype(float)).clip(0)
     bottoms = np.cumsum(thickness, 1)
-    return Column(thickness / 2 - bottoms, _ZERO, -bottoms[:, -1:])
+    return Column(thickness / 2 - bottoms, _ZERO, -bottoms[:, -1:], thickness)
+
+
+def _spacings(terms: Terms) -> Column:
+    """Sum the distances between levels. The first reaches as far above the surface as below it."""
+    spacing = terms["spacing"].astype(float)
+    centres = spacing[:, :1] / 2 - np.cumsum(spacing, 1)
+    if "thickness" not in terms:
+        return Column(centres, _ZERO)
+    return Column(centres, _ZERO, -np.nansum(terms["thickness"], 1, float, keepdims=True))
 
 
 def _at_interfaces(heights: np.ndarray) -> Column:
@@ -148,6 +161,7 @@ FORMULAS = {
     "atmosphere_sleve_coordinate": Formula("height", "a b1 b2 ztop zsurf1 zsurf2", _smooth_levels),
     # Our names, for models that store their levels in other ways.
     "layers": Formula("depth", "thickness", _layers),
+    "spacings": Formula("depth", "spacing", _spacings),
     "depths": Formula("depth", "z", lambda terms: Column(-terms["z"], _ZERO)),
     "altitudes": Formula("height", "z", lambda terms: Column(terms["z"])),
     "between_altitudes": Formula("height", "z", lambda terms: _between_interfaces(terms["z"])),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from . import stagger, units
 from .axis import Axis
 from .catalog import Catalog
 from .curvilinear import Curvilinear
-from .mesh import Mesh
+from .map_plane import MapPlane, in_kilometres, map_coordinates, projection_of
+from .mesh import FlatMesh, Mesh, Outlined
 from .plane import Plane, Rectilinear
 from .positions import (
     LARGEST_LATITUDE,
@@ -91,6 +93,48 @@ class Planes:
             return None
         return self._plane(field, names, tracer_sizes, staggers)
 
+    def on_map(self, field: str) -> Plane | None:
+        """Find the plane of a field on a mesh that has only an x and a y; None if it is on none."""
+        catalog = self._catalog
+        names = self._mesh_coordinates(field)
+        if names is None:
+            return None
+        if names not in self._planes:
+            x, y = (in_kilometres(catalog, name) for name in names)
+            triangles = corner_table(catalog, catalog.text(field, "triangles"), len(x))
+            mesh = FlatMesh(y, x, triangles)
+            self._planes[names] = MapPlane(
+                [Axis.of(catalog, catalog.axes(names[0])[0])],
+                "mesh on a map",
+                f"{', '.join(names)} ({catalog.origin(field, 'x')})",
+                x=x,
+                y=y,
+                names=names,
+                unit=units.scale(catalog.text(names[0], "units"), "km") or 1.0,
+                search=_within_outline(catalog, field, mesh, in_kilometres),
+                project=projection_of(catalog, field),
+            )
+        return self._planes[names]
+
+    def _mesh_coordinates(self, field: str) -> tuple[str, str] | None:
+        """Name a field's x and y, if both lie along one and the same of its dimensions."""
+        catalog = self._catalog
+        stated = [catalog.text(field, "x"), catalog.text(field, "y")]
+        listed = catalog.text(field, "coordinates").split()
+        names = stated if any(stated) else map_coordinates(catalog, listed)
+        if names is None:
+            return None
+        if all(name in catalog for name in names):
+            x_dims, y_dims = (catalog.axes(name) for name in names)
+            if x_dims == y_dims and len(x_dims) == 1 and x_dims[0] in catalog[field].dims:
+                return names[0], names[1]
+        if any(stated):
+            raise ValueError(
+                f"The x and y of {field} are said to be {stated[0]!r} and {stated[1]!r}, which are "
+                "not variables along one of its dimensions. Give the mesh's file by --grid."
+            )
+        return None
+
     def plain(self, dims: list[str]) -> Plane:
         """Make the plane of a field that is not on the Earth, from these dimensions' own axes."""
         key = frozenset(dims)
@@ -156,7 +200,8 @@ class Planes:
             lat, lon = without_stand_ins(lat, lon)
             triangles = corner_table(catalog, catalog.text(field, "triangles"), len(lat))
             kind = "unstructured" if triangles is None else "triangles"
-            plane = Plane(axes, kind, origin, (lat, lon), Mesh(lat, lon, triangles))
+            find = _within_outline(catalog, field, Mesh(lat, lon, triangles), in_degrees)
+            plane = Plane(axes, kind, origin, (lat, lon), find)
         else:
             lat, lon = np.broadcast_arrays(_onto(dims, lat, lat_dims), _onto(dims, lon, lon_dims))
             lat, lon = without_stand_ins(lat, lon)
@@ -175,10 +220,11 @@ class Planes:
         catalog = self._catalog
         mapping = catalog.text(field, "grid_mapping").partition(":")[0]
         kind = catalog.text(mapping, "grid_mapping_name") if mapping in catalog else ""
-        if kind in ("", "latitude_longitude"):
+        if kind in ("", "latitude_longitude") or self._mesh_coordinates(field):
             return None
         names = self._position_names(field, sizes)
-        if names and len(catalog.axes(names[0])) > 1:
+        # Positions along the same dimensions are those of each point, on a grid or on a mesh.
+        if names and set(catalog.axes(names[0])) & set(catalog.axes(names[1])):
             return None
         x_dims = [dim for dim in sizes if _MAP_X.describes(catalog, dim)]
         y_dims = [dim for dim in sizes if _MAP_Y.describes(catalog, dim)]
@@ -189,6 +235,24 @@ class Planes:
             dims = [dim for dim in sizes if dim in x_dims + y_dims]
             self._planes[key] = _projected(catalog, mapping, dims, x_dims[0])
         return self._planes[key]
+
+
+def _within_outline(
+    catalog: Catalog, field: str, centres: Mesh, read: Callable[[Catalog, str], np.ndarray]
+) -> Mesh | Outlined:
+    """Bound a field's points by the faces of their mesh, if its attribute `outline` names them."""
+    names = catalog.text(field, "outline").split()
+    if not names:
+        return centres
+    if len(names) != 3 or not all(name in catalog for name in names):
+        raise ValueError(
+            f"The outline of {field} must name three variables, the nodes' x or longitude, their y "
+            f"or latitude, and the faces' corners, but is {' '.join(names)!r}."
+        )
+    east, north, faces = names
+    eastings = read(catalog, east)
+    triangles = corner_table(catalog, faces, len(eastings))
+    return Outlined(centres, type(centres)(read(catalog, north), eastings, triangles))
 
 
 def _require_degrees(name: str, lat: np.ndarray, is_an_axis: bool) -> None:

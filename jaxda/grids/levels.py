@@ -12,7 +12,8 @@ from .formulas import Column
 from .stencils import Stencil
 from .vertical import Vertical
 
-MEASURES = "depth", "height", "pressure"
+ABOVE_GROUND = "height_above_ground"
+MEASURES = "depth", "height", "pressure", ABOVE_GROUND
 
 _PASCALS_PER_DECIBAR = 1e4
 # For a sea pressure with no position. Gravity there is within 0.3% of that anywhere else.
@@ -27,6 +28,17 @@ _SURFACE_SKIN_IN_METRES = 1
 _MOST_LEVELS_APART = 0.6
 # A value at a column's very end must not be lost to float32's rounding.
 _RELATIVE_SLACK = 1e-6
+# Models keep an empty layer about a millimetre thick. One has vanished if it is thinner than both
+# this many metres and this share of its column's thickest.
+_VANISHED_IN_METRES = 0.02
+_VANISHED_SHARE = 0.01
+# A field with no levels stands for the air up to the height of a mast, in metres.
+_SURFACE_AIR_IN_METRES = 100
+# No station on the ground lies above this height in m, or below this pressure in Pa.
+_HIGHEST_GROUND = 9000
+_LEAST_GROUND_PRESSURE = 4.5e4
+# A field at one stated depth or pressure stands for rows within this share of it.
+_SAME_LEVEL_SHARE = 0.05
 
 
 class Placed(NamedTuple):
@@ -74,6 +86,8 @@ def place(vertical: Vertical, rows: pd.DataFrame, field: str) -> Placed:
             # This column has already been read, as the file's own coordinate.
             continue
         kind, values = _in_standard_units(vertical, rows, name)
+        if kind == ABOVE_GROUND and not _knows_the_ground(vertical):
+            continue
         if vertical.by(*_comparable_measures(kind)):
             measure[pending] = MEASURES.index(kind)
             value[pending] = values[pending]
@@ -99,8 +113,64 @@ def place(vertical: Vertical, rows: pd.DataFrame, field: str) -> Placed:
         cure = f"give {vertical.lacks} by --grid" if vertical.lacks else "give --grid"
         for name in MEASURES:
             reason = f"{field} has no {name} ({cure}, or a column level)"
+            if name == ABOVE_GROUND and not _knows_the_ground(vertical):
+                reason = f"the ground under {field} is not known (give heights above sea level)"
             reasons[unplaced & has_measure[name]] = reason
     return Placed(stencil, measure, value, reasons)
+
+
+def _knows_the_ground(vertical: Vertical) -> bool:
+    """Whether a height above the ground, or above the sea's surface, can be found in the levels."""
+    varying = vertical.by("depth", "height")
+    if varying is None:
+        return not vertical.above_sea_level
+    return varying.formula != "altitudes"
+
+
+def off_the_level(rows: pd.DataFrame, level: dict[str, float], in_the_sea: bool) -> np.ndarray:
+    """Find the rows whose depth, height or pressure is far from a field that has no levels.
+
+    Args:
+        rows: the table.
+        level: the field's depth, height or pressure in m or Pa, as far as its file states them.
+            With none, the field lies at the surface.
+        in_the_sea: whether the field is known to be of the sea, so that a negative height is a
+            depth, and not a station in a basin.
+    """
+    height = _stated_in(rows, "height", "m")
+    pressure = _stated_in(rows, "pressure", "Pa", bare=np.nan)
+    in_decibars = np.zeros(len(rows), bool)
+    if "pressure_units" in rows:
+        in_decibars = (rows["pressure_units"].map(units.spelled) == "dbar").to_numpy(bool)
+
+    # Some tables count depths as negative.
+    depth = abs(_stated_in(rows, "depth", "m"))
+    by_pressure = np.isnan(depth) & in_decibars
+    depth[by_pressure] = sea_depth(
+        pressure[by_pressure] / _PASCALS_PER_DECIBAR, np.array(_MIDDLE_LATITUDE)
+    )
+    if in_the_sea:
+        depth = np.where(np.isnan(depth) & (height < 0), -height, depth)
+    field_height = level.get("height", 0.0)
+    field_depth = level.get("depth", max(-field_height, 0.0))
+    reach = max(_SURFACE_CELL_IN_METRES, _SAME_LEVEL_SHARE * field_depth)
+    is_off = abs(depth - field_depth) > reach
+
+    air_pressure = np.where(in_decibars, np.nan, pressure)
+    if "pressure" in level and not in_the_sea:
+        return is_off | (abs(air_pressure / level["pressure"] - 1) > _SAME_LEVEL_SHARE)
+    is_off |= abs(_stated_in(rows, ABOVE_GROUND, "m") - field_height) > _SURFACE_AIR_IN_METRES
+    if field_height <= _SURFACE_AIR_IN_METRES and not in_the_sea:
+        is_off |= (height > _HIGHEST_GROUND) | (air_pressure < _LEAST_GROUND_PRESSURE)
+    return is_off
+
+
+def _stated_in(rows: pd.DataFrame, key: str, target: str, bare: float = 1.0) -> np.ndarray:
+    """Read a column as `in_units` does. One in units of another kind is no vertical position."""
+    try:
+        return in_units(rows, key, target, bare)
+    except ValueError:
+        return np.full(len(rows), np.nan)
 
 
 def _file_levels(vertical: Vertical, rows: pd.DataFrame) -> np.ndarray:
@@ -148,6 +218,8 @@ def _in_standard_units(vertical: Vertical, rows: pd.DataFrame, name: str) -> tup
         What the values measure, and the values. A sea pressure in decibars becomes a depth.
     """
     target = "Pa" if name == "pressure" else "m"
+    if name == ABOVE_GROUND:
+        return name, in_units(rows, name, target)
     same_kind = vertical.measure == name or (vertical.measure == "length" and target == "m")
     bare_factor = vertical.factor if same_kind else 1.0
     stated_units = np.full(len(rows), "", object)
@@ -178,7 +250,7 @@ def _on_axis(vertical: Vertical, axis: Axis, name: str, values: np.ndarray, fiel
             f"{field}; state it, as in --attribute {axis.dim}:positive=down.",
             stacklevel=1,
         )
-    elif name != vertical.measure:
+    elif (name == "depth") != (vertical.measure == "depth"):
         # One of the two is a depth and the other a height.
         if name == "depth" and levels[-1] <= 0 and _is_negative(positions):
             warnings.warn("The depths are negative, and are taken as heights.", stacklevel=1)
@@ -239,27 +311,32 @@ def require_agreement(
         )
 
 
-def bracket(
-    column: Column, measure: int, value: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Bracket(NamedTuple):
+    """The levels on either side of a value. Each array is (members, columns)."""
+
+    lower: np.ndarray  # the index of the level before the value
+    upper: np.ndarray  # of the level after it
+    share: np.ndarray  # the weight of `upper`
+    # 0 within the column, 1 if the height or pressure is less than any in it, −1 if it is greater.
+    side: np.ndarray
+
+
+def bracket(column: Column, measure: int, value: np.ndarray) -> Bracket:
     """Find the two levels on either side of one value in each column.
 
-    Pressure is interpolated in its logarithm.
+    Pressure is interpolated in its logarithm. Layers that have vanished are passed over.
 
     Args:
         column: the heights or pressures of the levels, in each member.
         measure: what the values are, as an index into `MEASURES`.
         value: a depth or a height in m, or a pressure in Pa, for each column.
-
-    Returns:
-        Three arrays of shape (members, columns). The first is the index of the level before the
-        value, and the second the weight of the next level. The third is 0 within the column, 1
-        if the height or pressure is less than any in it, and −1 if it is greater.
     """
-    centres, surface, end = column
+    centres, surface, end, thickness = column
     target = value[None, None]
     if MEASURES[measure] == "depth":
         target = (0 if surface is None else surface) - target
+    elif MEASURES[measure] == ABOVE_GROUND:
+        target = surface + target
     with np.errstate(all="ignore"):
         if MEASURES[measure] == "pressure":
             centres = np.log(centres)
@@ -270,11 +347,27 @@ def bracket(
         direction = np.where(np.nansum(np.diff(centres, axis=1), 1, keepdims=True) < 0, -1, 1)
         levels_passed = (centres * direction <= target * direction).sum(1, keepdims=True)
         lower = (levels_passed - 1).clip(0, max(last_level - 1, 0))
+        upper = (lower + 1).clip(0, last_level)
+        if thickness is not None:
+            lower, upper = _past_vanished_layers(thickness, lower, upper)
         centres = np.broadcast_to(centres, (len(lower), centres.shape[1], lower.shape[2]))
         before = np.take_along_axis(centres, lower, 1)
-        after = np.take_along_axis(centres, (lower + 1).clip(0, last_level), 1)
+        after = np.take_along_axis(centres, upper, 1)
         share = np.nan_to_num((target - before) / (after - before), posinf=1, neginf=0).clip(0, 1)
-    return lower[:, 0], share[:, 0], np.broadcast_to(side, lower.shape)[:, 0]
+    return Bracket(lower[:, 0], upper[:, 0], share[:, 0], np.broadcast_to(side, lower.shape)[:, 0])
+
+
+def _past_vanished_layers(
+    thickness: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move two levels apart to the nearest that hold water. If a side has none, take the other."""
+    thickest = thickness.max(1, keepdims=True)
+    holds_water = thickness >= np.minimum(_VANISHED_IN_METRES, _VANISHED_SHARE * thickest)
+    count = thickness.shape[1]
+    levels = np.arange(count)[:, None]
+    before = np.where(holds_water & (levels <= lower), levels, -1).max(1, keepdims=True)
+    after = np.where(holds_water & (levels >= upper), levels, count).min(1, keepdims=True)
+    return np.where(before < 0, after, before), np.where(after == count, before, after)
 
 
 def _side(column: Column, target: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Linear interpolation among scattered points on the sphere."""
+"""Linear interpolation among scattered points, on the sphere or on a map."""
 
+import dataclasses
 import functools
 import itertools
 from typing import Any, TypeAlias
@@ -31,6 +32,9 @@ _NODE_REACH = 0.01
 # A target on a triangle's edge must not be lost to rounding, in an angle or in a weight.
 _ANGLE_ROUNDING = 1e-6
 _WEIGHT_ROUNDING = 1e-9
+# Three points along an edge of the mesh are almost in line, and form a sliver that lies outside it.
+# A triangle is one if it has an angle of more than 170°, whose cosine this is.
+_SLIVER_COSINE = -0.985
 
 
 class Mesh:
@@ -42,9 +46,17 @@ class Mesh:
     def __init__(
         self, latitude: np.ndarray, longitude: np.ndarray, triangles: np.ndarray | None = None
     ) -> None:
-        self._nodes = unit_vectors(latitude, longitude)
+        self._nodes = self._embedded(latitude, longitude)
         self._triangles = triangles
         self._nodes_with_position = np.flatnonzero(np.isfinite(self._nodes).all(1))
+
+    def _embedded(self, north: np.ndarray, east: np.ndarray) -> np.ndarray:
+        """Give places in which the nearest points can be sought, in radii of the Earth."""
+        return unit_vectors(north, east)
+
+    def _offsets(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """From (targets, k, ...) embedded points to (k, 2, targets) on a map about each target."""
+        return flattened(points, targets)
 
     @functools.cached_property
     def _node_tree(self) -> _Tree:
@@ -56,7 +68,7 @@ class Mesh:
 
     def __call__(self, latitude: np.ndarray, longitude: np.ndarray, snap: bool = True) -> Stencil:
         """Place observations. With `snap`, one in an outer cell takes that cell's value."""
-        targets = unit_vectors(latitude, longitude)
+        targets = self._embedded(latitude, longitude)
         tree = self._node_tree
         distance, nearest = tree.query(targets)
         # The point of rank 1 is the nearest point itself.
@@ -74,7 +86,7 @@ class Mesh:
             batch_count = 1 + len(pending) * count**3 // _TRIANGLES_AT_ONCE
             for rows in np.array_split(pending, batch_count):
                 if len(rows):
-                    self._try_triangles(targets, rows, count, stencil)
+                    self._try_triangles(targets, rows, count, stencil, snap)
             pending = pending[~stencil.inside[pending]]
         reach = _CELL_REACH if snap and self._triangles is None else _NODE_REACH
         stencil.inside[distance <= np.maximum(reach * spacing, _FLOAT32_RESOLUTION)] = True
@@ -103,11 +115,11 @@ class Mesh:
         return points, np.arange(3 * count).reshape(-1, 3)
 
     def _try_triangles(
-        self, targets: np.ndarray, rows: np.ndarray, count: int, stencil: Stencil
+        self, targets: np.ndarray, rows: np.ndarray, count: int, stencil: Stencil, snap: bool
     ) -> None:
         """Fill in the stencil of those rows that lie in one of their candidate triangles."""
         points, triples = self._candidates(targets[rows], count)
-        x, y = flattened(self._nodes[points], targets[rows]).transpose(1, 0, 2)
+        x, y = self._offsets(self._nodes[points], targets[rows]).transpose(1, 0, 2)
         surrounded = _surround_the_origin(x, y)
         rows = rows[surrounded]
         points = points[surrounded]
@@ -124,9 +136,51 @@ class Mesh:
         best = error.argmin(0)
         every_row = np.arange(len(rows))
         hit = np.isfinite(error[best, every_row])
+        if snap and self._triangles is None:
+            hit &= ~_spans_a_sliver(*(part[best, :, every_row] for part in (x, y, weights)))
         stencil.indices[rows[hit]] = np.take_along_axis(points, triples[best], 1)[hit]
         stencil.weights[rows[hit]] = weights[best, :, every_row][hit].clip(0)
         stencil.inside[rows[hit]] = True
+
+
+class FlatMesh(Mesh):
+    """The same on a map. It takes y and x in place of latitude and longitude, in any one unit."""
+
+    def __init__(self, y: np.ndarray, x: np.ndarray, triangles: np.ndarray | None = None) -> None:
+        # Tolerances are then shares of the largest coordinate, as float32's rounding is.
+        self._scale = float(np.nanmax(np.hypot(x, y)))
+        super().__init__(y, x, triangles)
+
+    def _embedded(self, north: np.ndarray, east: np.ndarray) -> np.ndarray:
+        return np.stack([east, north], -1).astype(float) / self._scale
+
+    def _offsets(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.moveaxis(points - targets[:, None], 0, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outlined:
+    """Interpolates among the centres of faces or edges, within the triangles of the mesh's nodes.
+
+    The centres alone would bridge a headland, and stop short of the shore.
+    """
+
+    centres: Mesh
+    nodes: Mesh
+
+    def __call__(self, north: np.ndarray, east: np.ndarray) -> Stencil:
+        return self.centres(north, east)._replace(inside=self.nodes(north, east).inside)
+
+
+def _spans_a_sliver(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Whether each of (rows, corners) triangles is a sliver whose two far ends both have weight."""
+    corners = x + 1j * y
+    to_next = np.roll(corners, -1, 1) - corners
+    to_previous = np.roll(corners, 1, 1) - corners
+    is_flat = np.cos(np.angle(to_next * to_previous.conj())) < _SLIVER_COSINE
+    # A target on a short side lies in the sound triangle beyond that side too.
+    ends_count = np.minimum(np.roll(weights, -1, 1), np.roll(weights, 1, 1)) > _WEIGHT_ROUNDING
+    return (is_flat & ends_count).any(1)
 
 
 def _tree(points: np.ndarray) -> _Tree:

@@ -16,7 +16,7 @@ from .sphere import in_space, rim, unit_vectors
 from .stencils import Stencil
 
 Window = tuple[slice, ...]
-_WITHOUT_ROWS = "unstructured", "triangles", "faces", "one column"
+_WITHOUT_ROWS = "unstructured", "triangles", "faces", "one column", "mesh on a map"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +38,29 @@ class Plane:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def coordinate_count(self) -> int:
+        """How many numbers `points` gives for a column."""
+        return len(self.axes) if self.positions is None else 2
+
+    @property
+    def has_distances(self) -> bool:
+        """Whether `points` are true coordinates, and not mere indices."""
+        if self.positions is not None:
+            return True
+        return bool(self.axes) and all(axis.named for axis in self.axes)
+
+    @property
+    def place_names(self) -> tuple[str, ...]:
+        """The columns of a table, beside lat and lon, by which a row may be placed."""
+        return self.dims
+
+    def points_of_rows(self, rows: pd.DataFrame) -> np.ndarray:
+        """Read where each row of a table is, in the terms of `points`."""
+        if self.positions is not None:
+            return np.stack([numbers(rows, "lat"), numbers(rows, "lon")], 1)
+        return self.scaled([axis.given(rows) for axis in self.axes], len(rows))
 
     def columns(self, window: Window) -> np.ndarray:
         """The flat indices of a window."""

@@ -11,7 +11,10 @@ _METRICS = (
     r"land_area_fraction|coriolis_parameter|.*_type|.*status_flag|model_level_number|realization"
 )
 # The attributes in which a variable names the variables that describe its grid.
-_GRID_ATTRIBUTES = "coordinates", "bounds", "cell_measures", "grid_mapping", "mask", "wet_levels"
+_GRID_ATTRIBUTES = (
+    "coordinates", "bounds", "cell_measures", "grid_mapping", "mask", "wet_levels", "drying_mask",
+    "x", "y",
+)  # fmt: skip
 _FLAG_ATTRIBUTES = "flag_values", "flag_masks", "flag_meanings"
 _ANGLE_UNITS = r"(deg(rees?)?|°)[ _]?(t|true)?|rad(ians?)?"
 

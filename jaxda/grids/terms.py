@@ -14,6 +14,7 @@ from .catalog import Catalog
 from .header import Header, Index
 from .horizontal import index_table
 from .plane import Plane, Window
+from .time_levels import current_level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Layout:
     name: str
     levels: tuple[str, ...]
     plane: tuple[str | None, ...]  # None where it is the same along that axis
+    time_level: tuple[tuple[str, int], ...] = ()  # the dimension and the index of the one to read
 
     def read(
         self, header: Header, fixed: Index, window: Window, leading: str | None = None
@@ -41,6 +43,7 @@ class Layout:
         dims = header.variables[self.name].dims
         order = [leading, *self.levels, *self.plane]
         index = {dim: fixed.get(dim, 0) for dim in dims if dim not in order}
+        index |= dict(self.time_level)
         index |= {dim: part for dim, part in zip(self.plane, window, strict=True) if dim}
         values = header.read(self.name, index)
         dims_read = [dim for dim in dims if dim in order]
@@ -65,8 +68,8 @@ class GridTerm:
         levels: how many levels it has.
         home: the grid file that holds it, or None if each member has its own values.
         fixed: the position along its dimensions that are neither levels nor horizontal.
-        links: for each axis of the field's plane, the variable's two points on either side of each
-            of the field's, as (size, 2); None where the points are the same.
+        links: for each axis of the field's plane, the variable's points around each of the
+            field's, as (size, points); None where the points are the same.
         factor: converts its values to m or Pa.
     """
 
@@ -81,7 +84,7 @@ class GridTerm:
     def read(self, members: Reader, window: Window, least: bool = False) -> np.ndarray:
         """Read the variable in a window of the field, as (members or 1, levels or 1, columns).
 
-        Between two of its points it is their mean, or with `least` the lesser of them.
+        Between its points it is their mean, or with `least` the least of them.
         """
         links = []
         variable_window = []
@@ -100,22 +103,24 @@ class GridTerm:
         # The plane's axes come after those of the members and the levels.
         for axis, sides in enumerate(links, 2):
             if sides is not None:
-                before = values.take(sides[:, 0], axis)
-                after = values.take(sides[:, 1], axis)
-                values = np.minimum(before, after) if least else _mean_of_known(before, after)
+                around = np.stack([values.take(points, axis) for points in sides.T])
+                values = around.min(0) if least else _mean_of_known(around)
         shape = tuple(part.stop - part.start for part in window)
         values = np.broadcast_to(values, values.shape[:2] + shape).reshape(*values.shape[:2], -1)
         return values if self.factor == 1 else values * self.factor
 
 
-def _mean_of_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Average two arrays. Where one is NaN, as on land, take the other."""
-    return (np.fmin(first, second) + np.fmax(first, second)) / 2
+def _mean_of_known(values: np.ndarray) -> np.ndarray:
+    """Average along the first axis, leaving out what is NaN, as on land."""
+    total = np.nansum(values, 0)
+    with np.errstate(invalid="ignore"):
+        return total / (~np.isnan(values)).sum(0, dtype=total.dtype)
 
 
 def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> GridTerm | None:
     """Work out how to read a variable at a field's columns; None if it is not on their plane."""
-    dims = catalog.axes(name)
+    time_level = current_level(catalog, name)
+    dims = [dim for dim in catalog.axes(name) if dim not in time_level]
     sizes = catalog[name].sizes
     staggers = stagger.parse(catalog.text(field, "stagger"))
     plane_dims = []
@@ -139,7 +144,7 @@ def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> GridTerm 
         return None
     home = catalog.homes[name]
     return GridTerm(
-        layout=Layout(name, level_dims, tuple(plane_dims)),
+        layout=Layout(name, level_dims, tuple(plane_dims), tuple(time_level.items())),
         sizes=tuple(sizes[dim] if dim else 1 for dim in plane_dims),
         levels=math.prod(sizes[dim] for dim in level_dims),
         home=None if home is catalog.member else home,
@@ -151,14 +156,14 @@ def term_for(catalog: Catalog, name: str, field: str, plane: Plane) -> GridTerm 
 def _points_either_side(
     catalog: Catalog, field: str, shift: stagger.Stagger, size: int, tracer_count: int
 ) -> np.ndarray | None:
-    """Index the two tracer points beside each of a field's points; None if they are the same.
+    """Index the tracer points beside each of a field's points; None if they are the same.
 
     At a boundary, the one tracer point serves for both sides.
     """
     table_name = catalog.text(field, "links")
     if table_name in catalog:
-        sides = index_table(catalog, table_name)[:, :2]
-        return np.where(sides < 0, sides[:, ::-1], sides).clip(0)
+        sides = index_table(catalog, table_name)
+        return np.where(sides < 0, sides.max(1, keepdims=True), sides).clip(0)
     if shift.forward is None:
         return None
     lower = stagger.lower_neighbours(size, tracer_count, shift.forward)

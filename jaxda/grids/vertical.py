@@ -64,6 +64,7 @@ class Vertical:
         varying: the formulas that place the levels in each column, in place of `true`.
         lacks: what a formula needs and the files do not have, for messages.
         is_vertical: False if the dimension counts categories, and not levels.
+        above_sea_level: whether `true` says that its heights are not measured from the ground.
     """
 
     axis: Axis
@@ -74,6 +75,7 @@ class Vertical:
     varying: tuple[Varying, ...] = ()
     lacks: str = ""
     is_vertical: bool = True
+    above_sea_level: bool = False
 
     @property
     def factor(self) -> float:
@@ -201,7 +203,25 @@ def _fixed_vertical(catalog: Catalog, axis: Axis, name: str, measure: str) -> Ve
     how_known = "by name"
     if stated_units or catalog.text(name, "positive"):
         how_known = catalog.origin(name, "positive", "units")
-    return Vertical(axis, f"{name} ({how_known})", measure, true_axis, edges)
+    label = (catalog.text(name, "standard_name") or name).lower()
+    above_sea_level = re.match("alt|height_above_|geopotential", label) is not None
+    origin = f"{name} ({how_known})"
+    return Vertical(axis, origin, measure, true_axis, edges, above_sea_level=above_sea_level)
+
+
+def single_level(catalog: Catalog, field: str) -> dict[str, float]:
+    """Read the depth, height or pressure, in m or Pa, that a field's scalar coordinates state."""
+    stated = {}
+    for name in catalog.text(field, "coordinates").split():
+        if name not in catalog or not catalog[name].numeric or catalog.axes(name):
+            continue
+        measure = _measure(catalog, name)
+        if measure in ("depth", "height", "pressure"):
+            factor = units.scale(
+                catalog.text(name, "units"), "Pa" if measure == "pressure" else "m"
+            )
+            stated[measure] = float(catalog.values(name)) * (factor or 1.0)
+    return stated
 
 
 def _stated_formulas(
@@ -215,7 +235,13 @@ def _stated_formulas(
     for attribute in "heights", "pressures":
         if text := catalog.text(field, attribute):
             formulas.append((text, catalog.origin(field, attribute)))
-    for name in coordinates:
+    # A terrain-following coordinate may itself differ from column to column.
+    by_column = [
+        name
+        for name in dict.fromkeys([dim, *catalog.text(field, "coordinates").split()])
+        if name in catalog and dim in catalog.axes(name) and name not in coordinates
+    ]
+    for name in coordinates + by_column:
         if terms := catalog.text(name, "formula_terms"):
             formulas.append((f"{catalog.text(name, 'standard_name')} {terms}", "CF"))
     for name in catalog.text(field, "coordinates").split():

@@ -41,7 +41,7 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
         return values[first] + np.bincount(group, weight * offsets) / total
 
     table = rows.table
-    dims = {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)}
+    dims = {dim for field in fields for dim in (*field.layout.levels, *field.plane.place_names)}
     places = [
         key for key in table if key in {"lat", "lon", "level", *MEASURES, *map(column_key, dims)}
     ]

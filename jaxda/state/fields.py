@@ -69,7 +69,7 @@ class StateFields:
     @property
     def horizontal_axes(self) -> int:
         """How many coordinates a column has."""
-        return 2 if self.on_earth else max(len(field.plane.axes) for field in self.all)
+        return 2 if self.on_earth else max(field.plane.coordinate_count for field in self.all)
 
     def group_of(self, field: "Field") -> int:
         return next(i for i, group in enumerate(self.groups) if group.plane is field.plane)
@@ -88,8 +88,8 @@ class StateFields:
     def require_positions(self) -> None:
         """A radius is in km on the Earth, and else along axes that every field shares."""
         for field in self.all:
-            axes = field.plane.axes
-            has_own_axes = 0 < len(axes) == self.horizontal_axes and all(a.named for a in axes)
+            plane = field.plane
+            has_own_axes = plane.has_distances and plane.coordinate_count == self.horizontal_axes
             if not field.plane.positions and (self.on_earth or not has_own_axes):
                 raise ValueError(
                     f"A radius needs coordinates, but the variable {field.name} has none; give "

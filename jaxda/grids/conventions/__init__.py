@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..catalog import Catalog
-from . import cam, mitgcm, mom6, mpas, nemo, roms, ugrid, wrf
+from . import cam, fvcom, mitgcm, mom6, mpas, nemo, roms, ugrid, wrf
 
 CONVENTIONS = {
     "ROMS": roms, "NEMO": nemo, "MOM6": mom6, "MITgcm": mitgcm, "WRF": wrf, "CAM": cam,
-    "MPAS": mpas, "UGRID": ugrid,
+    "MPAS": mpas, "FVCOM": fvcom, "UGRID": ugrid,
 }  # fmt: skip
 
 

@@ -1,9 +1,12 @@
 """NEMO: a C grid whose U and V points lie east and north of T, with land multiplied by 0.
 
-A restart holds only the T points' positions. mesh_mask.nc has the others, and the masks.
+A restart holds only the T points' positions. mesh_mask.nc has the others, the depths and the masks.
+domain_cfg.nc has the levels' spacing in place of depths, and counts of wet levels for masks.
 """
 
 import re
+
+import numpy as np
 
 from ..catalog import Catalog
 
@@ -44,12 +47,52 @@ def _describe_field(catalog: Catalog, name: str, dims: tuple[str, ...]) -> None:
     catalog.suggest([name], mask=catalog.first(f"{point}mask"))
     if re.fullmatch(r"[ts][nb]|ss[ts]_m|vo(temper|saline)|[ts]oce|thetao|so", name):
         catalog.suggest([name], land_value=0)
-    if point != "t":
-        return
-    catalog.suggest([name], wet_levels=catalog.first("bottom_level", "mbathy"))
-    level_dims = [dim for dim in dims if dim in ("z", "nav_lev", "deptht")]
-    if level_dims and "gdept_0" in catalog and len(catalog.axes("gdept_0")) == 3:
-        catalog.suggest([name], vertical=level_dims[0], heights="depths z: gdept_0")
+    catalog.suggest([name], wet_levels=_wet_levels(catalog, point))
+    level_dims = [dim for dim in dims if dim in ("z", "nav_lev", f"depth{point}")]
+    if level_dims and (heights := _heights(catalog, point)):
+        catalog.suggest([name], vertical=level_dims[0], heights=heights)
+
+
+def _wet_levels(catalog: Catalog, point: str) -> str | None:
+    """Name the count of wet levels. A velocity point has the lesser of its two T points' counts."""
+    at_tracers = catalog.first("bottom_level", "mbathy")
+    if point == "t" or at_tracers is None:
+        return at_tracers
+    dims = catalog.axes(at_tracers)
+    if len(dims) != 2:
+        return None
+    name = f"{at_tracers} at {point}"
+    if name not in catalog:
+        counts = catalog.values(at_tracers)
+        next_counts = np.roll(counts, -1, 1 if point == "u" else 0)
+        # The last row's northern neighbour is across the fold, if it is anywhere.
+        if point == "v":
+            next_counts[-1] = counts[-1]
+        catalog.define(name, dims, np.minimum(counts, next_counts))
+    return name
+
+
+def _heights(catalog: Catalog, point: str) -> str | None:
+    """Write the formula for the depths of a kind of point; None if only nominal ones are known."""
+
+    def by_column(name: str) -> bool:
+        return name in catalog and len(catalog.axes(name)) == 3
+
+    if point == "t" and by_column("gdept_0"):
+        return "depths z: gdept_0"
+    spacing = "e3w_0" if point == "t" else f"e3{point}w_0"
+    thickness = f"e3{point}_0"
+    if by_column(spacing) and by_column(thickness):
+        return f"spacings spacing: {spacing} thickness: {thickness}"
+    if by_column(spacing):
+        return f"spacings spacing: {spacing}"
+    if by_column(thickness):
+        return f"layers thickness: {thickness}"
+    if not np.any(catalog.setting("ln_sco")):
+        return None
+    # Levels that follow the terrain are nowhere near the nominal depths. The T points' are nearer,
+    # and failing those, a formula with an absent term makes the messages ask for it.
+    return "spacings spacing: e3w_0" if point == "t" else _heights(catalog, "t")
 
 
 def _restart_point(name: str) -> str | None:

@@ -1,13 +1,19 @@
 """ROMS and CROCO: an Arakawa C grid, and s-levels that count from the floor."""
 
+import re
+
 import numpy as np
 
 from ..catalog import Catalog
 
 _METRICS = (
     r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|Cs_[rw]|sc_[rw]|"
-    r"(x|y|lat|lon)_(rho|u|v|psi|vert)|z_(rho|u|v|w)|rdrag2?|ZoBot|(visc|diff)_factor"
+    r"(x|y|lat|lon)_(rho|u|v|psi|vert)|z_(rho|u|v|w)|rdrag2?|ZoBot|(visc|diff)_factor|[ruvp]mask_wet"
 )
+# A perfect restart's right-hand sides of earlier steps, which are no part of the state.
+_TENDENCIES = r"r(zeta|ubar|vbar|u|v)"
+# The dimensions of a perfect restart's time levels.
+_TIME_LEVELS = "two", "three"
 # ROMS's name for each kind of point, by whether it is staggered in (xi, eta).
 _POINTS = {(False, False): "rho", (True, False): "u", (False, True): "v", (True, True): "psi"}
 # The values of `Vstretching` whose curves can be computed when a file does not store them.
@@ -25,6 +31,7 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(r"lon_(rho|u|v|psi)"), units="degrees_east")
     for name in catalog.on("xi_rho", "xi_u", "xi_v", "xi_psi"):
         _describe_points(catalog, name)
+    _describe_time_levels(catalog)
     for dim, suffix in ("s_rho", "r"), ("s_w", "w"):
         if names := catalog.on(dim):
             catalog.suggest(names, vertical=dim, heights=_heights(catalog, dim, suffix))
@@ -43,6 +50,30 @@ def _describe_points(catalog: Catalog, name: str) -> None:
     point = _POINTS[bool(xi_faces), bool(eta_faces)]
     mask = catalog.first(f"mask_{point}", "mask_rho")
     catalog.suggest([name], stagger=" ".join(staggers) or None, mask=mask)
+    drying_mask = catalog.first(
+        f"wetdry_mask_{point}", f"{point[0]}mask_wet", "wetdry_mask_rho", "rmask_wet"
+    )
+    catalog.suggest([name], drying_mask=drying_mask)
+
+
+def _describe_time_levels(catalog: Catalog) -> None:
+    """Say which time level of each field in a perfect restart is the current one."""
+    for dim in _TIME_LEVELS:
+        for name in catalog.on(dim):
+            if re.fullmatch(_TENDENCIES, name):
+                catalog.suggest([name], role="tendency")
+                continue
+            # The barotropic fields take shorter steps, and have an index of their own.
+            is_barotropic = name in ("zeta", "ubar", "vbar")
+            indices = ("kstp",) if is_barotropic else ("nstp", "nrhs")
+            index = catalog.first(*indices)
+            note = (
+                f"The restart has time levels but no {indices[0]}, so observations are compared "
+                "with the first level."
+            )
+            if not index and not catalog.text(name, "time_level") and note not in catalog.notes:
+                catalog.notes.append(note)
+            catalog.suggest([name], time_level=f"{dim}: {index or 1}")
 
 
 def _heights(catalog: Catalog, dim: str, suffix: str) -> str | None:

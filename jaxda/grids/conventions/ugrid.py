@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .. import units
 from ..catalog import Catalog
 from ..horizontal import index_table
+from ..map_plane import map_coordinates
 from ..positions import KINDS, evidence, in_degrees
 from ..sphere import degrees, unit_vectors
 
@@ -36,11 +38,51 @@ def _describe_location(catalog: Catalog, mesh: str, location: str) -> None:
     if not fields:
         return
     positions = _positions(catalog, mesh, location) or _centres(catalog, mesh, location)
-    if not positions:
-        return
-    catalog.suggest(fields, latitude=positions[0], longitude=positions[1])
+    if positions:
+        catalog.suggest(fields, latitude=positions[0], longitude=positions[1])
+        nodes = (_positions(catalog, mesh, "node") or [])[::-1]
+    else:
+        on_map = _map_positions(catalog, mesh, location) or _map_centres(catalog, mesh, location)
+        if not on_map:
+            return
+        catalog.suggest(fields, x=on_map[0], y=on_map[1])
+        nodes = _map_positions(catalog, mesh, "node")
+    faces = catalog.text(mesh, "face_node_connectivity")
     if location == "node":
-        catalog.suggest(fields, triangles=catalog.text(mesh, "face_node_connectivity"))
+        catalog.suggest(fields, triangles=faces)
+    elif nodes and faces in catalog:
+        catalog.suggest(fields, outline=" ".join([*nodes, faces]))
+
+
+def _map_positions(catalog: Catalog, mesh: str, location: str) -> list[str] | None:
+    """Name the x and the y that a mesh on a map lists for a location."""
+    listed = catalog.text(mesh, f"{location}_coordinates").split()
+    names = [name for name in listed if name in catalog]
+    marked = map_coordinates(catalog, names)
+    if marked:
+        return marked
+    # With no standard names, two lengths are x and then y.
+    lengths = [name for name in names if units.scale(catalog.text(name, "units"), "m")]
+    return lengths if len(lengths) == 2 else None
+
+
+def _map_centres(catalog: Catalog, mesh: str, location: str) -> list[str] | None:
+    """Define the x and y of faces or edges as the mean of their nodes'."""
+    nodes = _map_positions(catalog, mesh, "node")
+    table_name = catalog.text(mesh, f"{location}_node_connectivity")
+    if not nodes or table_name not in catalog:
+        return None
+    table = index_table(catalog, table_name)
+    dim = next(dim for dim, size in catalog[table_name].sizes.items() if size == len(table))
+    return [
+        catalog.define(
+            f"{mesh}_{location}_{axis}",
+            [dim],
+            catalog.values(name)[table].mean(1, where=table >= 0),
+            units=catalog.text(name, "units"),
+        )
+        for axis, name in zip("xy", nodes, strict=True)
+    ]
 
 
 def _positions(catalog: Catalog, mesh: str, location: str) -> list[str] | None:
