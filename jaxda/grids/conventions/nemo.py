@@ -61,7 +61,7 @@ def _wet_levels(catalog: Catalog, point: str) -> str | None:
     dims = catalog.axes(at_tracers)
     if len(dims) != 2:
         return None
-    name = f"{at_tracers} at {point}"
+    name = f"{at_tracers}_{point}"
     if name not in catalog:
         counts = catalog.values(at_tracers)
         next_counts = np.roll(counts, -1, 1 if point == "u" else 0)
