@@ -27,6 +27,19 @@ def map_coordinates(catalog: Catalog, names: Sequence[str]) -> list[str] | None:
     return [by_standard_name[standard_name] for standard_name in wanted]
 
 
+def map_columns(catalog: Catalog) -> list[str]:
+    """List the columns of a table that can place a row on a mesh that lies on a map."""
+    names = set()
+    for field in catalog.member.variables:
+        if catalog.text(field, "x"):
+            names.update((catalog.text(field, "x"), catalog.text(field, "y")))
+        elif listed := map_coordinates(catalog, catalog.text(field, "coordinates").split()):
+            x_name, y_name = listed
+            if catalog.axes(x_name) == catalog.axes(y_name):
+                names.update(listed)
+    return sorted(names | {"x", "y"}) if names else []
+
+
 def in_kilometres(catalog: Catalog, name: str) -> np.ndarray:
     factor = units.scale(catalog.text(name, "units"), "km")
     if factor is None:

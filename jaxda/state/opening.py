@@ -12,6 +12,7 @@ from ..foundation.names import several
 from ..grids.catalog import Catalog
 from ..grids.conventions import apply_conventions
 from ..grids.describe import Description, candidates, describe, find_variable, resolve
+from ..grids.map_plane import map_columns
 from ..grids.roles import bookkeeping, role_of
 from ..grids.times import dates_of, instant, is_time, written
 from .members import Members, date_of, member_dimension, opened, require_same_grid
@@ -80,9 +81,9 @@ def catalog_of(
 
 
 def table_axes(catalog: Catalog, member_dim: str | None) -> list[str]:
-    """The dimensions that a table may give as numbers. A column of dates stays text."""
+    """The dimensions and map coordinates that a table may give as numbers. Dates stay text."""
     dims = [dim for dim, size in catalog.member.sizes.items() if size > 1 and dim != member_dim]
-    return [dim for dim in dims if not is_time(catalog, dim)]
+    return [dim for dim in dims if not is_time(catalog, dim)] + map_columns(catalog)
 
 
 def record_dimensions(
