@@ -202,7 +202,7 @@ def test_a_ugrid_mesh_with_a_hole(start, apart):
     write(fields if apart else fields.merge(mesh), "t", "u")
     flags = ["--grid", "mesh.nc"] * apart
     near(seen(table("t", lat=LAT, lon=LON), *flags), EXPECTED * [1, NAN, 1, 1], 2e-3)
-    near(seen(table("u", lat=LAT, lon=LON), *flags), EXPECTED, 2e-3)
+    near(seen(table("u", lat=LAT, lon=LON), *flags), EXPECTED * [1, NAN, 1, 1], 2e-3)
 
 
 def folded():

@@ -182,7 +182,7 @@ def test_a_mesh_on_a_map():
     lon, lat = to_earth.transform(501300, 5000600)
     near(seen(table("level", lat=lat, lon=lon)), 7.3)
 
-    rows = table("level", east=[5e5, 5e5], north=5e6, value=2, std=2**0.5)
+    rows = table("level", east=[5e5, 5e5], north=5e6, value=[1.9, 2.1], std=2**0.5)
     after = analysed(rows, "--radius", 0.5, "--superob", filter="letkf").mean("member")
     increment = (after.level - base.level).to_numpy()
     near(increment[0], 1)
