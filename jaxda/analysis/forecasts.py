@@ -11,7 +11,7 @@ from ..grids.times import dates_of, written
 from ..observations.rows import Reasons, Rows
 from ..settings.options import Options
 from ..state.fields import StateFields
-from ..state.members import Members, member_dimension, opened_members, require_same_grid
+from ..state.members import Members, member_dimension, opened_states, require_same_grid
 from ..state.opening import OpenedEnsemble
 from ..state.reader import StateReader
 from .observe import Observed, observe
@@ -30,7 +30,7 @@ _ROUNDING_SHARE = 1e-4
 def open_forecasts(members: Members, calendar: str, options: Options) -> dict[float, Members]:
     """The members at each date. Files of one date are in the members' order."""
     records_by_date = {}
-    for source in opened_members(several(options.forecasts), options):
+    for source in opened_states(several(options.forecasts), options):
         seconds, dims, source_calendar = dates_of(Catalog(source))
         seconds = seconds[tuple(0 if dim == members.dim else slice(None) for dim in dims)]
         dims = [dim for dim in dims if dim != members.dim]

@@ -56,7 +56,9 @@ def filter_on(
         return with_fixed_factors(chosen, factors, space)
     snapshots = None
     if options.snapshots is not None:
-        snapshots = flat_states(space, open_snapshots(options.snapshots, origin_of(space).ensemble))
+        snapshots = flat_states(
+            space, open_snapshots(options.snapshots, origin_of(space).ensemble, options)
+        )
     return with_fixed_factors(chosen.build(space, snapshots, max_radius=max_radius), factors, space)
 
 

@@ -29,7 +29,7 @@ from ..inflation.base import Chain
 from ..localization.layout import past_edges
 from ..settings.options import Options
 from ..state.fields import StateFields
-from ..state.members import Members, opened, require_same_grid
+from ..state.members import Members, opened_states, require_same_grid
 from ..state.opening import OpenedEnsemble
 from ..state.reader import Block, Part, StateReader
 from . import kernels
@@ -263,15 +263,16 @@ def open_patterns(
     stored: dict[str, StoredRows] = {name: GivenRows(x) for name, x in given_patterns.items()}
     stored |= {entry.name: RememberedRows(memory, entry) for entry in memory.entries}
     if options.snapshots is not None:
-        stored["snapshots"] = SnapshotRows(open_snapshots(options.snapshots, ensemble))
+        stored["snapshots"] = SnapshotRows(open_snapshots(options.snapshots, ensemble, options))
     inflation = Chain(filter.inflation)
     reader = PatternReader(target, inflation, stored, memory, shrinks(filter), snapshot_rank)
     return reader.with_ranks(fields, ensemble.members.count)
 
 
-def open_snapshots(place: Place, ensemble: OpenedEnsemble) -> Members:
+def open_snapshots(place: Place, ensemble: OpenedEnsemble, options: Options) -> Members:
     """The states of a free run, as members along its time dimension."""
-    source, fields = opened(place), ensemble.description.fields
+    (source,) = opened_states([place], options)
+    fields = ensemble.description.fields
     grid_dims = ensemble.catalog.axes(next(iter(fields)))
     variables = [source.variables.get(name) for name in fields]
     dims = [

@@ -1,5 +1,6 @@
 """Finding the group of a NetCDF file or a Zarr store that holds the state."""
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -10,6 +11,11 @@ from ..grids.describe import candidates
 from ..grids.roles import bookkeeping, role_of
 
 _ROOT = ""
+# Usual names of what describes a grid. A group that has only these holds no state.
+_GRID_NAMES = (
+    r"depths?|heights?|lev(els?)?|[xyzh]|d[xyz]|times?|\w*mask\w*|wet|land|(cell_?)?area|"
+    r"bathy\w*|topo\w*|\w+_(bnds|bounds)"
+)
 
 
 def state_group(source: Source, requested: str | None) -> tuple[str, list[str]]:
@@ -77,11 +83,17 @@ def _most_field_axes(source: Source, path: str) -> int:
             for name in candidates(catalog, None)
             if name not in view.inherited
             and catalog[name].continuous
+            and not _describes_grid(catalog, name)
             and not role_of(catalog, name, grid_variables)
         ]
         return max((len(catalog.axes(name)) for name in fields), default=0)
     finally:
         view.close()
+
+
+def _describes_grid(catalog: Catalog, name: str) -> bool:
+    is_axis = len(catalog.axes(name)) == 1 and bool(catalog.text(name, "positive"))
+    return is_axis or re.fullmatch(_GRID_NAMES, name, re.IGNORECASE) is not None
 
 
 def _warn_of_larger_fields(source: Source, field_axes: dict[str, int]) -> None:

@@ -37,10 +37,20 @@ def opened(place: Place) -> Source:
 
 def opened_members(places: Sequence[Place], options: GridOptions) -> list[Source]:
     """A source for each whole state in these files: in its group, and with its tiles joined."""
-    if not places:
-        return []
     sources = [opened(place) for place in places]
     return joined(in_state_group(sources, options.group), options.absent_tiles)
+
+
+def opened_states(places: Sequence[Place], options: GridOptions) -> list[Source]:
+    """As `opened_members`, for forecasts or snapshots, which need not have the members' group."""
+    sources = []
+    for source in map(opened, places):
+        group = options.group
+        if group is not None and group.strip("/") not in ("", *source.group_paths()):
+            group = None
+        sources += in_state_group([source], group)
+        source.close()
+    return joined(sources, options.absent_tiles)
 
 
 @dataclasses.dataclass(frozen=True)

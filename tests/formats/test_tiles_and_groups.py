@@ -180,7 +180,10 @@ def test_a_state_in_a_group_is_analysed_there(suffix, axes_group):
     write = xr.Dataset.to_netcdf if suffix == "nc" else xr.Dataset.to_zarr
     for member, path in enumerate(paths):
         state = plain_state(member)
-        write(state.drop_vars("tn"), path, group=axes_group or None)
+        grid = state.drop_vars("tn")
+        if not axes_group:
+            grid["h"] = ("lat", "lon"), np.full((6, 7), 50.0)
+        write(grid, path, group=axes_group or None)
         write(state.drop_vars(state.coords), path, group="a/b", mode="a", encoding=encoding)
     analysis = analyse_files(paths, "obs.csv", "out", **FILTER, increments=True)
     np.testing.assert_allclose(analysis.ensemble.tn, expected, atol=1e-9)
