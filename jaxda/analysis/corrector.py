@@ -12,6 +12,7 @@ from ..filters.base import localization_of
 from ..filters.localized import radii_of
 from ..filters.streaming import needs_of
 from ..inflation.base import Chain
+from ..inflation.evidence import Terms
 from ..inflation.order import update_with_inflation
 from ..localization import search
 from ..localization.tiles import Network, Tile
@@ -85,7 +86,7 @@ class Turn:
     correction: AbstractCorrection
     reach: Reach | None
     # For an adaptive inflation: each observation's terms of its sums, and where they are.
-    evidence_terms: Array | None = None
+    evidence_terms: Terms | None = None
     network: Network | None = None
 
     def pieces(self, block: Block, stride: int) -> Iterator[tuple[TileBatch, Piece]]:
@@ -115,12 +116,14 @@ class Turn:
     def evidence(self, block: Block, stride: int) -> np.ndarray:
         assert self.evidence_terms is not None
         sums = np.zeros((3, *block.wet.shape))
+        # The last column stands for every variable past those that are observed.
+        assert self.evidence_terms.counts_for is not None
+        last = self.evidence_terms.counts_for.shape[1] - 1
+        numbers = last if block.variables is None else np.minimum(block.variables, last)
+        variables = np.broadcast_to(np.asarray(numbers, np.int32), block.wet.shape)
         for batch, piece in self.pieces(block, stride):
-            paste(
-                sums,
-                batch,
-                kernels.evidence(self.context, self.evidence_terms, self.network, piece),
-            )
+            inputs = self.evidence_terms, self.network, piece, cut(variables, batch)
+            paste(sums, batch, kernels.evidence(self.context, *inputs))
         return sums
 
 

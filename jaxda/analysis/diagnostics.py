@@ -12,15 +12,6 @@ from ..state.opening import OpenedEnsemble
 from .plan import Plan
 from .stages import Comparison
 
-# With fewer observations, the statistics are mostly noise.
-_FEWEST_TO_JUDGE = 30
-# A verdict needs a ratio beyond these factors, widened by 3 / √count for sampling error.
-# Errors that are stated too large do less harm, so they are allowed more.
-_TOLERANCE = 1.15
-_CAUTIOUS_ERROR_TOLERANCE = 1.25
-_SPREAD_TOLERANCE = 1.3
-_SAMPLING_MARGIN = 3
-
 
 class Moments(NamedTuple):
     """The members' mean and spread at each row that was compared with them."""
@@ -140,45 +131,6 @@ def _fit(rows: pd.DataFrame, assimilated: bool) -> dict[str, Any]:
         "ratio": _rms(before / np.hypot(spread, std)),
         "desroziers_error": estimate**0.5 if assimilated and estimate > 0 else None,
     }
-
-
-def verdicts(types: dict[str, dict[str, Any]]) -> list[str]:
-    """A sentence for each stated error or spread that the departures contradict."""
-    sentences = []
-    for name, fit in types.items():
-        count = fit["used"] or fit["evaluated"]
-        if count < _FEWEST_TO_JUDGE or "ratio" not in fit:
-            continue
-        error = fit["desroziers_error"] or fit["stated_error"]
-        chance = 1 + _SAMPLING_MARGIN / count**0.5
-        sentences.append(_error_verdict(name, fit["stated_error"], error, chance))
-        sentences.append(_spread_verdict(name, fit, error, chance))
-    return [sentence for sentence in sentences if sentence]
-
-
-def _error_verdict(name: str, stated: float, error: float, chance: float) -> str | None:
-    if 1 / (_CAUTIOUS_ERROR_TOLERANCE * chance) < error / stated < _TOLERANCE * chance:
-        return None
-    how = "too small, so they are overconfident" if error > stated else "too large"
-    return (
-        f"The stated errors of {name} look {how}: {stated:.3g}, where the departures "
-        f"suggest {error:.3g}."
-    )
-
-
-def _spread_verdict(name: str, fit: dict[str, Any], error: float, chance: float) -> str | None:
-    spread = fit["prior_spread"]
-    expected = float(np.hypot(spread, error))
-    if 1 / (_TOLERANCE * chance) < fit["prior_rms"] / expected < _TOLERANCE * chance:
-        return None
-    actual = max(fit["prior_rms"] ** 2 - error**2, 0) ** 0.5
-    if spread / _SPREAD_TOLERANCE < actual < spread * _SPREAD_TOLERANCE:
-        return None
-    how = "overconfident" if actual > spread else "underconfident"
-    return (
-        f"The ensemble is {how} in {name}: its spread is {spread:.3g}, and its error about "
-        f"{actual:.3g}."
-    )
 
 
 def ranks(comparison: Comparison) -> dict[str, list[int]]:

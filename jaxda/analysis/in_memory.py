@@ -2,12 +2,14 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..files.budget import Budget
 from ..filters.base import AbstractFilter, first_memory
+from ..inflation.adaptive import with_variables
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
 from ..state.fields import StateFields
@@ -53,13 +55,17 @@ def filter_on(
 ) -> AbstractFilter:
     """The filter with its geometry, patterns and inflation laid out over the flat state."""
     if isinstance(chosen, AbstractFilter):
-        return with_fixed_factors(chosen, factors, space)
+        return with_fixed_factors(_knowing_variables(chosen, space), factors, space)
     snapshots = None
     if options.snapshots is not None:
         snapshots = flat_states(
             space, open_snapshots(options.snapshots, origin_of(space).ensemble, options)
         )
     return with_fixed_factors(chosen.build(space, snapshots, max_radius=max_radius), factors, space)
+
+
+def _knowing_variables(filter: AbstractFilter, space: StateSpace) -> AbstractFilter:
+    return eqx.tree_at(lambda f: f.inflation, filter, with_variables(filter.inflation, space.spans))
 
 
 def flat_states(space: StateSpace, states: Members) -> np.ndarray:

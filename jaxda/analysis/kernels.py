@@ -14,7 +14,7 @@ from ..filters.streaming import AbstractStreamingFilter, Outcome, target_of
 from ..foundation.arrays import cast, full_precision
 from ..foundation.ensemble import CentredEnsemble
 from ..inflation.base import Chain, Evidence
-from ..inflation.evidence import evidence_at
+from ..inflation.evidence import Terms, evidence_at
 from ..localization.tiles import Network, Tile, Tiles
 from ..observations.innovation import Innovation
 from ..observations.observation import Observation
@@ -137,9 +137,15 @@ def move(context: Context, correction: AbstractCorrection, piece: Piece) -> Arra
 
 @eqx.filter_jit
 @full_precision
-def evidence(context: Context, terms: Array, network: Network | None, piece: Piece) -> Array:
+def evidence(
+    context: Context,
+    terms: Terms,
+    network: Network | None,
+    piece: Piece,
+    variables: Int[Array, "values columns"],
+) -> Array:
     points = _state_points(context, piece)
-    sums = evidence_at(points, terms, localization_of(context.filter), network)
+    sums = evidence_at(points, terms, localization_of(context.filter), network, variables.ravel())
     return jnp.stack(sums).reshape(len(sums), *piece.wet.shape)
 
 

@@ -67,12 +67,35 @@ class Observed:
         slots = np.arange(before.shape[-1], dtype=np.int32)[None]
         cells = dataclasses.replace(self.cells, members=before.astype(float), slots=slots)
         change(cells)
-        values = self.values + self.of((cells.members - before)[:, 0])
-        if len(apart := np.flatnonzero(self.apart)):
-            points = self.as_points(apart)
-            change(points)
-            values[:, apart] = points.members[:, 0]
+        values = self.values_after((cells.members - before)[:, 0], lambda points, _: change(points))
         return dataclasses.replace(self, values=values, cells=cells)
+
+    def values_after(
+        self, increments: np.ndarray, change: Callable[[Block, np.ndarray], None]
+    ) -> np.ndarray:
+        """The observed values once the cells have moved by `increments`, (members, cells).
+
+        A row that is apart moves as its cells do, and further as far as its values differ from
+        theirs. `change` makes the same move on points; it is also told which rows they are.
+        """
+        values = self.values + self.of(increments)
+        apart = np.flatnonzero(self.apart)
+        if not len(apart):
+            return values
+        values[:, apart] += self._increments_as_points(apart, self.values[:, apart], change)
+        on_cells = apart[np.asarray(self.operator.weights)[apart].any(1)]
+        if len(on_cells):
+            interpolated = self.of(self.cells.members[:, 0])[:, on_cells]
+            values[:, on_cells] -= self._increments_as_points(on_cells, interpolated, change)
+        return values
+
+    def _increments_as_points(
+        self, chosen: np.ndarray, values: np.ndarray, change: Callable[[Block, np.ndarray], None]
+    ) -> np.ndarray:
+        points = self.as_points(chosen)
+        points.members = values[:, None].copy()
+        change(points, chosen)
+        return points.members[:, 0] - values
 
     def on_flat_state(self, values: np.ndarray, std: np.ndarray) -> Observation:
         """For a state in memory. Where levels vary, the mean column stands in for each member's."""

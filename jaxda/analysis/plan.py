@@ -19,8 +19,8 @@ from ..grids.axis import column_key, numbers
 from ..grids.describe import resolve
 from ..inflation.base import Chain
 from ..observations import guards
-from ..observations.rows import Rows, as_rows, matches, read_all
-from ..observations.superob import merged
+from ..observations.rows import Rows, as_rows, matches, read_all, source_names
+from ..observations.superob import merge_keys
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
 from ..state.fields import StateFields
@@ -61,7 +61,7 @@ class Plan:
     fixed_inflation: dict[str, float] | None
     limits: Limits
     forecasts: dict[float, Members]  # the members at other times, by date
-    rows: Rows | None  # its `reasons` grow as later stages leave rows out
+    rows: Rows | None  # later stages leave rows out of it, and merge them
     budget: Budget
     tile_size: int  # the most places in a tile
 
@@ -102,7 +102,9 @@ def open_with_table(
     numbered_dims = _numbered_dimensions(table, sources[0])
     ensemble = open_ensemble(sources, catalog, member_dim, options, observed, numbered_dims)
     fields = ensemble.description.fields
-    return ensemble, as_rows(table, variables, fields, ensemble.members.count, options)
+    return ensemble, as_rows(
+        table, variables, fields, ensemble.members.count, options, source_names(observations)
+    )
 
 
 def _numbered_dimensions(table: pd.DataFrame, source: Source) -> list[str]:
@@ -278,5 +280,5 @@ def _screened(rows: Rows, ensemble: OpenedEnsemble, dates: np.ndarray, options: 
         require_within(rows, dates)
     if options.superob:
         guards.require_errors(rows)
-        return merged(rows, fields.all, dates)
+        rows.merge_keys = merge_keys(rows, fields.all, dates)
     return rows

@@ -18,8 +18,9 @@ from ..grids.sphere import degrees
 from ..grids.times import written
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
-from .diagnostics import ranks, statistics, verdicts
+from .diagnostics import ranks, statistics
 from .stages import AppliedAnalysis, SolvedAnalysis
+from .verdicts import verdicts
 
 FORMAT_VERSION = 1
 # More observations than this only cover one another on a map.
@@ -98,7 +99,7 @@ def summarise(
         },
         "observed": fits,
         "types": types,
-        "verdicts": verdicts(types),
+        "verdicts": verdicts(analysis.comparison.rows, table, analysis.comparison.observed),
         "clipped": {name: count for name, count in applied.clipped.items() if count},
         "largest_increments": applied.largest_increments,
         "replaced": [ensemble.members.label(m) for m in analysis.survey.reader.members.stand_ins],

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from ..grids.times import duration, instants
 from ..observations import guards
 from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
-from ..observations.observation import Observation, with_guards
+from ..observations.observation import Observation, guards_of, with_guards
 from ..observations.rows import Rows
-from ..observations.superob import merged
+from ..observations.screening import Guards, SingleRows
+from ..observations.superob import merge_keys, merged
 from ..settings.options import Options
 from ..state.reader import StateReader
 from ..state.space import Origin
 from . import member_checks
 from .observe import Observed, observe
+
+# The spread that stands in for the members' at each observed row, if the covariance is static.
+StaticSpread = Callable[["TableSeries"], np.ndarray | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +34,47 @@ class TableSeries:
     # Each entry's place among `observed.rows`. One that only pads its cycle repeats another's.
     entries: np.ndarray
     is_padding: np.ndarray
+    # With --superob: the rows before they were merged, and each one's place in `rows`.
+    singles: "TableSeries | None" = None
+    destinations: np.ndarray | None = None
 
     def observations(
-        self, options: Options, static_spread: np.ndarray | None, dtype: np.dtype
+        self, options: Options, static_spread_of: StaticSpread, dtype: np.dtype
     ) -> Observation:
-        """`static_spread` stands in for the members' spread at each observed row, if given."""
+        """With the guards that each cycle applies."""
+        static_spread = static_spread_of(self)
+        if self.singles is None:
+            checks = guards.guards_for(self.rows, self.observed.rows[self.entries], options)
+        else:
+            singles = self._single_rows(options, static_spread_of, dtype)
+            checks = Guards(False, k_factor=options.k_factor, singles=singles)
+        if static_spread is not None:
+            checks = dataclasses.replace(checks, static_spread=static_spread[self.entries])
+        return with_guards(self.unguarded(dtype), checks)
+
+    def _single_rows(
+        self, options: Options, static_spread_of: StaticSpread, dtype: np.dtype
+    ) -> SingleRows:
+        singles = self.singles
+        assert singles is not None and self.destinations is not None
+        series = singles.observations(options, static_spread_of, dtype)
+        operator, noise, checks = series.operator, series.noise, guards_of(series)
+        assert isinstance(operator, Interpolate) and isinstance(noise, DiagonalNoise)
+        assert checks is not None
+        place_in_cycle = np.full(len(self.rows.table), -1)
+        place_in_cycle[self.observed.rows] = self.by_row(np.indices(self.entries.shape)[1])
+        merged_into = place_in_cycle[self.destinations[singles.observed.rows[singles.entries]]]
+        flat_shape = (*operator.indices.shape[:-2], -1)
+        return SingleRows(
+            np.where(merged_into < 0, np.nan, series.values).astype(dtype),
+            noise.std,
+            operator.indices.reshape(flat_shape),
+            operator.weights.reshape(flat_shape),
+            merged_into.clip(0).astype(np.int32),
+            checks,
+        )
+
+    def unguarded(self, dtype: np.dtype) -> Observation:
         rows, seen = self.rows, self.observed.rows
         is_assimilated = rows.reasons.open[seen] & ~rows.evaluated[seen]
         values = np.where(is_assimilated, rows.value[seen], np.nan).astype(dtype)
@@ -45,17 +86,13 @@ class TableSeries:
         )
         if (indices == indices[0]).all() and (weights == weights[0]).all():
             indices, weights = indices[0], weights[0]  # a fixed network is searched once
-        series = Observation(
+        return Observation(
             np.where(self.is_padding, np.nan, np.asarray(every_row.values)[self.entries]).astype(
                 every_row.values.dtype
             ),
             Interpolate(indices, weights),
             DiagonalNoise(std=np.asarray(noise.std)[self.entries]),
         )
-        checks = guards.guards_for(rows, seen[self.entries], options)
-        if static_spread is not None:
-            checks = dataclasses.replace(checks, static_spread=static_spread[self.entries])
-        return with_guards(series, checks)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """From (cycles, most observed) to the observed rows."""
@@ -74,14 +111,22 @@ def as_series(origin: Origin, rows: Rows, dates: np.ndarray, options: Options) -
     length = _window_length(dates, options)
     rows.reasons.give(np.isnan(rows.seconds), "no time given")
     rows.reasons.give(_cycles(rows, dates, length) < 0, "outside the window")
-    if options.superob:
-        guards.require_errors(rows)
-        # Rows are merged if they are nearest to the same one of these, so within one window.
-        rows = merged(rows, reader.fields.all, dates)
+    series = _observed_series(reader, rows, dates, length)
+    member_checks.at_observations(reader, series.observed)
+    if not options.superob:
+        return series
+    rows.merge_keys = merge_keys(rows, reader.fields.all, dates[:0], _cycles(rows, dates, length))
+    merged_rows, destinations = merged(rows, reader.fields.all)
+    merged_series = _observed_series(reader, merged_rows, dates, length)
+    return dataclasses.replace(merged_series, singles=series, destinations=destinations)
+
+
+def _observed_series(
+    reader: StateReader, rows: Rows, dates: np.ndarray, length: float
+) -> TableSeries:
     observed = observe_whole(reader, rows)
     guards.require_errors(rows)
     guards.require_some(rows)
-    member_checks.at_observations(reader, observed)
 
     cycles = _cycles(rows, dates, length)[observed.rows]
     by_cycle = np.argsort(cycles, kind="stable")

@@ -17,7 +17,7 @@ from ..filters.streaming import Outcome, needs_of
 from ..foundation.arrays import cast, round_up
 from ..foundation.status import AssimilationError
 from ..inflation.base import Chain
-from ..inflation.evidence import evidence_terms
+from ..inflation.evidence import Terms, evidence_terms, variables_taught
 from ..linalg.krylov import DENSE_LIMIT, Estimate
 from ..localization import search
 from ..localization.tiles import Network
@@ -77,6 +77,9 @@ class Solver:
             if turns:
                 current = current.changed_by(turns[-1].move)
             outcome, turn = self._solve(selection, current, likelihood)
+            if current.cells.adaptive_inflation is not None:
+                terms = self._evidence_terms(selection, selections)
+                turn = dataclasses.replace(turn, evidence_terms=terms)
             turns.append(turn)
             estimates.append(
                 functools.partial(self._likelihood, outcome.likelihood, selection, current)
@@ -120,8 +123,7 @@ class Solver:
         turn = Turn(context, outcome.correction, reach)
         if current.cells.adaptive_inflation is not None:
             places = network and Network(network.places, None)
-            terms = self._evidence_terms(selection, count)
-            turn = dataclasses.replace(turn, evidence_terms=terms, network=places)
+            turn = dataclasses.replace(turn, network=places)
         return outcome, turn
 
     def _observation(self, departures: np.ndarray, count: int, dtype: str) -> Observation:
@@ -147,12 +149,24 @@ class Solver:
         centred = _padded((places - reach.centre).T, reach.padded, context.dtype).T
         return Network(centred, blocks, sys.maxsize if is_stored else 0)
 
-    def _evidence_terms(self, selection: Selection, count: int) -> jax.Array:
+    def _evidence_terms(self, selection: Selection, selections: list[Selection]) -> Terms:
+        count = round_up(len(self.std), _GRAIN)
         forecast = self.observed.values
         present = ~np.isnan(selection.values)
         departure = selection.values - forecast.mean(0)
         terms = evidence_terms(departure, forecast.var(0, ddof=1), self.std**2, present)  # pyright: ignore[reportArgumentType]
-        return jax.device_put(_padded(np.asarray(terms).T, count, selection.context.dtype).T)
+        in_any_turn = np.any([~np.isnan(other.values) for other in selections], 0)
+        counts_for = variables_taught(self._variables_observed(), in_any_turn)  # pyright: ignore[reportArgumentType]
+        padded_terms = _padded(np.asarray(terms).T, count, selection.context.dtype).T
+        return jax.device_put(Terms(padded_terms, _padded(counts_for.T, count, bool).T))
+
+    def _variables_observed(self) -> np.ndarray:
+        """(observed, variables), up to the last that is observed and for one more, which is not."""
+        cells, operator = self.observed.cells, self.observed.operator
+        assert cells.variables is not None
+        variables = cells.variables[0, np.asarray(operator.indices)[:, 0]]
+        variables[~np.asarray(operator.weights).any(1)] = -1
+        return variables[:, None] == np.arange(variables.max() + 2)
 
     def _iterates(self, context: Context, likelihood: bool) -> bool:
         members = len(self.observed.values)

@@ -27,7 +27,7 @@ from ..foundation.status import AssimilationError
 from ..observations import guards
 from ..observations.rows import Rows
 from ..settings.filter_settings import FilterSettings
-from ..state.reader import Part, StateReader
+from ..state.reader import Block, Part, StateReader
 from ..state.space import Origin, StateSpace
 from . import in_memory, member_checks, method, state_sums
 from .apply import Applied, Job, Tally, apply_and_store, spread_of
@@ -38,14 +38,16 @@ from .observe import Observed, observe
 from .patterns import PatternReader
 from .plan import Plan
 from .remembered import SideFile, side_files
+from .single_rows import judge_and_merge
 from .solve import Selection, Solver, SolverResult
 
 # Below this many values, float64 costs no time that anyone would notice.
 _LARGE_ENSEMBLE = 2**22
 # Past this ratio of spread to error, float32 loses the digits that a file holds.
 _WELL_CONDITIONED = 30
-# Measured bytes for each row: beside its table, while it is observed, and for each member then.
-_ROW_BYTES, _OBSERVING_BYTES, _MEMBER_BYTES = 40, 600, 48
+# Measured bytes for each row while it is observed, and for each member then.
+_OBSERVING_BYTES = 600
+_MEMBER_BYTES = 48
 # A generous guess at the bytes that a solve takes for each observation and each member or pattern.
 _SOLVE_BYTES = 300
 # Observed values that take more than this share of the budget wait on disk during the solve.
@@ -144,8 +146,8 @@ def read_members(plan: Plan, workers: Workers) -> StateReader:
     members, names = reader.members, plan.fields.by_name
     observations = 0
     if plan.rows is not None:
-        observations = int(plan.rows.reasons.open.sum())
-        budget.held += plan.rows.table.memory_usage().sum() + _ROW_BYTES * len(plan.rows.table)
+        observations = plan.rows.count_to_solve()
+        budget.held += plan.rows.bytes_held()
         budget.require(
             observations * (members.count * _MEMBER_BYTES + _OBSERVING_BYTES),
             "raise --memory, or merge observations with --superob",
@@ -211,22 +213,55 @@ def survey_state(plan: Plan, reader: StateReader, workers: Workers) -> Survey:
 
 
 def compare(plan: Plan, reader: StateReader, workers: Workers, needs_errors: bool) -> Comparison:
-    """Observe the members, and leave out the rows that they show to be wrong."""
+    """Observe the members, leave out the rows that they show to be wrong, and merge the rest."""
     rows = plan.rows
     assert rows is not None
     with workers.stage("observe"):
-        observed = observe(reader, rows, rows.reasons.open, workers)
-        if plan.forecasts:
-            observed = at_own_times(reader, plan.ensemble, rows, observed, plan.forecasts, workers)
-        if plan.is_localized:
-            observed = with_known_places(observed, rows, plan.fields.vertical is not None)
+        if plan.options.superob:
+            observed = _observe_merged(plan, reader, workers)
+        else:
+            observed = _observe_rows(plan, reader, rows, rows.reasons.open, workers)
         plan.budget.held += 2 * observed.values.nbytes + observed.cells.members.nbytes
         mean, spread = observed.values.mean(0), _prior_spread(plan, observed)
         member_checks.at_observations(reader, observed)
         if needs_errors:
             guards.require_errors(rows)
-        guards.judge(rows, observed.rows, mean, spread, plan.fields.all, plan.options)
+        if not plan.options.superob:
+            guards.reject(rows, observed.rows, mean, spread, plan.fields.all, plan.options)
+        guards.raise_errors(rows, observed.rows, mean, spread, plan.options)
         return Comparison(rows, _moved_to_disk(plan, reader, observed, workers), mean, spread)
+
+
+def _observe_rows(
+    plan: Plan, reader: StateReader, rows: Rows, wanted: np.ndarray, workers: Workers
+) -> Observed:
+    observed = observe(reader, rows, wanted, workers)
+    if plan.forecasts:
+        observed = at_own_times(reader, plan.ensemble, rows, observed, plan.forecasts, workers)
+    if plan.is_localized:
+        observed = with_known_places(observed, rows, plan.fields.vertical is not None)
+    return observed
+
+
+def _observe_merged(plan: Plan, reader: StateReader, workers: Workers) -> Observed:
+    """The guards judge single rows, since a mean would hide a gross error among good values."""
+    rows = plan.rows
+    assert rows is not None
+    spread_is_static = isinstance(plan.streamed, AbstractStaticFilter)
+    lean = reader if spread_is_static else dataclasses.replace(reader, patterns=None)
+
+    def forecast_at(wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        batch = _observe_rows(plan, lean, rows, wanted, workers)
+        return batch.rows, batch.values.mean(0), _prior_spread(plan, batch)
+
+    bytes_per_row = reader.members.count * _MEMBER_BYTES + _OBSERVING_BYTES
+    rejected = judge_and_merge(plan, forecast_at, bytes_per_row)
+    # The rejected rows are observed too, so that the diagnostics show how far off they were.
+    rejections = rows.reasons.codes[rejected]
+    rows.reasons.codes[rejected] = 0
+    observed = _observe_rows(plan, reader, rows, rows.reasons.open, workers)
+    rows.reasons.codes[rejected] = rejections
+    return observed
 
 
 def with_known_places(observed: Observed, rows: Rows, has_vertical: bool) -> Observed:
@@ -373,19 +408,17 @@ def _posterior(analysis: SolvedAnalysis, applied: Sequence[Applied]) -> np.ndarr
     change = np.zeros_like(forecast)
     for window in applied:
         change[:, window.slots] = window.cells - forecast[:, window.slots]
-    values = observed.values + observed.of(change)
-    if len(apart := np.flatnonzero(observed.apart)):
-        points = observed.as_points(apart)
+
+    def correct(points: Block, chosen: np.ndarray) -> None:
         if plan.fixed_inflation is not None:
             # A row of no analysed variable, whose field is −1, gets the last: the median.
             factors = list(plan.fixed_inflation.values())
             by_field = np.append(factors, np.median(factors))
-            points.fixed_inflation = by_field[
-                None, analysis.comparison.rows.field[observed.rows[apart]]
-            ]
+            row_fields = analysis.comparison.rows.field[observed.rows[chosen]]
+            points.fixed_inflation = by_field[None, row_fields]
         analysis.solved.correct(points)
-        values[:, apart] = points.members[:, 0]
-    return values
+
+    return observed.values_after(change, correct)
 
 
 def with_radius(plan: Plan, radius: float) -> Plan:

@@ -28,8 +28,15 @@ from ..foundation.blocks import map_columns
 from ..foundation.devices import Devices, as_mesh, split_last_axis
 from ..foundation.ensemble import CentredEnsemble
 from ..foundation.status import Cause, Status, fail_where, first_of, raise_on_failure, success
+from ..inflation.adaptive import AdaptiveInflation
 from ..inflation.base import Chain, Evidence, Inflation, Memory, as_inflation
-from ..inflation.evidence import evidence_at, evidence_terms
+from ..inflation.evidence import (
+    Terms,
+    evidence_at,
+    evidence_terms,
+    variables_observed,
+    variables_taught,
+)
 from ..inflation.order import update_with_inflation
 from ..localization.localization import Localization
 from ..localization.prepared import PreparedObservation
@@ -269,4 +276,32 @@ def _evidence(filter: AbstractFilter, forecast: CentredEnsemble, used: Observati
         innovation.present,
     )
     tiles, network = tables_of(filter, used)
-    return evidence_at(StatePoints(forecast, tiles=tiles), terms, localization_of(filter), network)
+    counts_for = None
+    variables = None
+    sizes = _variable_sizes(filter, forecast.mean.size)
+    if len(sizes) > 1:
+        variables = jnp.concatenate([jnp.full(size, i, jnp.int32) for i, size in enumerate(sizes)])
+        observes = variables_observed(used.operator, variables, len(sizes))
+        if observes is not None:
+            counts_for = variables_taught(observes, innovation.present)
+    points = StatePoints(forecast, tiles=tiles)
+    return evidence_at(
+        points, Terms(terms, counts_for), localization_of(filter), network, variables
+    )
+
+
+def _variable_sizes(filter: AbstractFilter, state_size: int) -> tuple[int, ...]:
+    """How many values each named variable has, in the state's order; none for a flat array."""
+    for part in Chain(filter.inflation).parts:
+        if isinstance(part, AdaptiveInflation) and part.variables:
+            if sum(part.variables) != state_size:
+                raise ValueError(
+                    f"The adaptive inflation's `variables` have {sum(part.variables)} values, but "
+                    f"the state has {state_size}; give the `spans` of this state's space."
+                )
+            return part.variables
+    localization = localization_of(filter)
+    layout = None if localization is None else localization.geometry.layout
+    if layout is None or not layout.is_named or layout.size != state_size:
+        return ()
+    return tuple(field.stop - field.start for field in layout.fields)

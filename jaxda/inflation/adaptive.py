@@ -1,5 +1,7 @@
 """Inflation that is learned from the departures."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import ClassVar, final
 
 import equinox as eqx
@@ -8,7 +10,13 @@ from jaxtyping import Array, DTypeLike
 
 from ..foundation.arrays import as_float, require_range, safe_reciprocal
 from ..foundation.ensemble import CentredEnsemble
-from .base import AbstractInflation, Evidence, Memory
+from .base import AbstractInflation, Evidence, Inflation, Memory
+
+
+def _as_sizes(variables: Mapping[str, slice] | tuple[int, ...]) -> tuple[int, ...]:
+    if isinstance(variables, Mapping):
+        return tuple(span.stop - span.start for span in variables.values())
+    return tuple(variables)
 
 
 @final
@@ -19,16 +27,22 @@ class AdaptiveInflation(AbstractInflation):
         λ ← λ + ((a − p)/b − λ) s²/(s² + v)
 
     An analysis uses the λ of the cycles before it, which is `memory["inflation"]`.
+    On named fields, an observed variable learns from its own observations, and others from all.
 
     Attributes:
         initial: λ at the start.
         std: s, how far λ is thought to drift in one cycle.
         least: λ never falls below it, so that overstated errors cannot collapse the ensemble.
+        variables: `space.spans`, for a filter that you build with no localization. Every other
+            filter on named fields knows them already.
     """
 
     initial: Array = eqx.field(default=1.0, converter=as_float)
     std: Array = eqx.field(default=0.04, converter=as_float, kw_only=True)
     least: Array = eqx.field(default=1.0, converter=as_float, kw_only=True)
+    variables: tuple[int, ...] = eqx.field(
+        default=(), converter=_as_sizes, kw_only=True, static=True
+    )
     learns: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -47,3 +61,12 @@ class AdaptiveInflation(AbstractInflation):
         trust = self.std**2 * p * b
         step = trust * (a - p - factor * b) * safe_reciprocal(trust * b + 2 * (factor * b + p) ** 2)
         return {"inflation": jnp.maximum(factor + step, jnp.minimum(self.least, factor))}
+
+
+def with_variables(inflation: Inflation, spans: Mapping[str, slice]) -> Inflation:
+    """The same inflation, with any adaptive part told where the variables are in the state."""
+    if isinstance(inflation, tuple):
+        return tuple(with_variables(part, spans) for part in inflation)  # pyright: ignore[reportReturnType]
+    if isinstance(inflation, AdaptiveInflation) and len(spans) > 1:
+        return dataclasses.replace(inflation, variables=spans)
+    return inflation

@@ -1,6 +1,7 @@
 """A dataset, a table and a model of fields, as the arrays that `assimilate` and `tune` take."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -182,7 +183,7 @@ def prepared(
         ensemble = as_data(members, "ensemble")
         filter = _filter(space, chosen, options, max_radius)
         series_of_values = series.observations(
-            options, static_spread(filter, space, ensemble, series), ensemble.dtype
+            options, functools.partial(static_spread, filter, space, ensemble), ensemble.dtype
         )
         carried = _carried(space, carried)
     return DatasetProblem(

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from ..analysis.diagnostics import Moments, diagnostics_table, statistics, verdicts
+from ..analysis.diagnostics import Moments, diagnostics_table, statistics
 from ..analysis.method import is_same_space
+from ..analysis.series import TableSeries
+from ..analysis.verdicts import verdicts
 from ..cycle.solution import Save, Solution
 from ..filters.base import AbstractFilter
 from ..foundation.arrays import is_traced, safe_sqrt
@@ -22,6 +24,8 @@ from ..grids.times import as_dates
 from ..models.calling import Model
 from ..observations import guards
 from ..observations.operators import AbstractOperator
+from ..observations.rows import Rows
+from ..observations.superob import merged
 from ..settings.filter_settings import Radius
 from ..settings.options import Options
 from ..state.datasets import with_date, without_date
@@ -112,35 +116,62 @@ class DatasetRun:
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """`types` and `verdicts` over the whole run, as `jaxda analyse --json` gives them."""
-        types = statistics(*self._judged, self._options.superob)
-        return {"status": str(self.solution.status), "types": types, "verdicts": verdicts(types)}
+        rows, table, places = self._judged
+        types = statistics(rows, table, self._options.superob)
+        sentences = verdicts(rows, table, series_of(self._problem).observed, places)
+        return {"status": str(self.solution.status), "types": types, "verdicts": sentences}
 
     def _over_time(self, states: Array, land: float | None) -> "xr.Dataset":
         dataset = self.space.to_dataset(np.asarray(states), "time", land=land)
         return without_date(origin_of(self.space), dataset).assign_coords(time=self._times)
 
     @functools.cached_property
-    def _judged(self) -> tuple[Any, pd.DataFrame]:
-        """The guards that acted in the kernel are asked again here, for their reasons."""
+    def _judged(self) -> tuple[Rows, pd.DataFrame, np.ndarray]:
+        """The rows, their diagnostics, and the place of each that is used among the observed.
+
+        The guards that acted in the kernel are asked again here, for their reasons.
+        """
         series, origin = series_of(self._problem), origin_of(self.space)
-        rows, seen = copy.deepcopy(series.rows), series.observed.rows
-        prior, posterior = (
-            Moments(*(series.by_row(np.asarray(x, float)) for x in moments))
-            for moments in self.solution.saved
-        )
-        static = static_spread(self.filter, self.space, self._problem.ensemble, series)
-        prior = prior if static is None else prior._replace(spread=static)
-        if len(self._problem.ensemble) == 1:
-            posterior = posterior._replace(spread=np.nan * posterior.spread)
+        fields = origin.reader.fields.all
+        singles = series.singles or series
+        rows, seen = copy.deepcopy(singles.rows), singles.observed.rows
+        columns = self._columns(singles, self.solution.saved[-2:])
+        prior = Moments(*columns[:2, seen])
         rows.reasons.give(seen[np.isnan(prior.mean)], "the run had failed")
-        guards.judge(rows, seen, *prior, origin.reader.fields.all, self._options)
+        guards.reject(rows, seen, *prior, fields, self._options)
+        if series.destinations is not None:
+            of_merged = self._columns(series, self.solution.saved[:2])[:, series.destinations]
+            single_columns = np.where(rows.reasons.open, of_merged, columns)
+            rows, destinations = merged(rows, fields)
+            columns = np.empty((len(columns), len(rows.table)))
+            columns[:, destinations] = single_columns
+            seen = np.unique(destinations[seen])
+        prior = Moments(*columns[:2, seen])
+        posterior = Moments(*columns[2:4, seen])
+        guards.raise_errors(rows, seen, *prior, self._options)
         table = diagnostics_table(
             origin.ensemble, rows, seen, prior, posterior, self._options.superob
         )
-        cycles = np.full(len(table), np.nan)
-        cycles[seen] = series.by_row(np.indices(series.entries.shape)[0])
         table = table.rename(columns={"cycle": "cycle_input"})
-        return rows, table.assign(cycle=pd.array(cycles, "Int64"))
+        return rows, table.assign(cycle=pd.array(columns[4], "Int64")), columns[5]
+
+    def _columns(self, series: TableSeries, saved: Sequence[tuple[Array, Array]]) -> np.ndarray:
+        """(6, rows of the table), with NaN for a row that was not observed.
+
+        They are the mean and spread before and after, the cycle, and the place among the observed.
+        """
+        prior, posterior = (
+            Moments(*(series.by_row(np.asarray(x, float)) for x in moments)) for moments in saved
+        )
+        static = static_spread(self.filter, self.space, self._problem.ensemble, series)
+        if static is not None:
+            prior = prior._replace(spread=static)
+        if len(self._problem.ensemble) == 1:
+            posterior = posterior._replace(spread=np.nan * posterior.spread)
+        cycles = series.by_row(np.indices(series.entries.shape)[0])
+        columns = np.full((6, len(series.rows.table)), np.nan)
+        columns[:, series.observed.rows] = [*prior, *posterior, cycles, np.arange(len(cycles))]
+        return columns
 
     def __repr__(self) -> str:
         return f"DatasetRun(variables={tuple(self.space.spans)}, cycles={len(self._times)})"
@@ -207,7 +238,10 @@ def assimilate_dataset(
         problem = prepared(model, ensemble, observations, schedule, chosen, carried, max_radius)
         if earlier is not None:
             _require_same_state(earlier, problem)
-        at_observations = eqx.Partial(_moments_at_observations, problem.observations.operator)
+        operators = [problem.observations.operator]
+        if (singles := series_of(problem).singles) is not None:
+            operators.append(singles.unguarded(problem.ensemble.dtype).operator)
+        at_observations = eqx.Partial(_moments_at_observations, operators)
         solution = problem.run(save=Save(spread=True, function=at_observations), **keywords)
         run = DatasetRun(problem, solution, times, chosen, first_cycle + len(problem.times))
         if not is_traced(solution):
@@ -236,10 +270,14 @@ def _needs_float64(ensemble: "xr.Dataset", options: Options) -> bool:
 
 
 def _moments_at_observations(
-    operator: AbstractOperator, cycle: Array, forecast: Array, analysis: Array
+    operators: list[AbstractOperator], cycle: Array, forecast: Array, analysis: Array
 ) -> tuple[tuple[Array, Array], ...]:
-    def moments(members: Array) -> tuple[Array, Array]:
+    """The mean and spread of the forecast and then of the analysis, for each operator in turn."""
+
+    def moments(operator: AbstractOperator, members: Array) -> tuple[Array, Array]:
         observed = jax.vmap(operator.at(cycle))(members)
         return observed.mean(0), safe_sqrt(jnp.var(observed, 0, ddof=min(1, len(members) - 1)))
 
-    return moments(forecast), moments(analysis)
+    return tuple(
+        moments(operator, members) for operator in operators for members in (forecast, analysis)
+    )

@@ -62,7 +62,7 @@ def screen(rows: Rows, options: ObservationOptions, on_earth: bool) -> None:
         reasons.give(np.isnan(rows.std) & is_fill(table["value"].to_numpy()), "fill value")
         reasons.give((rows.std <= 0) & ~np.isnan(rows.value), "fill value")
     if options.guards("duplicate"):
-        reasons.give(_repeated(table) & ~np.isnan(rows.value), "duplicate")
+        reasons.give(_repeated(table, rows.evaluated) & ~np.isnan(rows.value), "duplicate")
 
 
 def _failed_quality_control(table: pd.DataFrame) -> np.ndarray:
@@ -78,7 +78,8 @@ def _failed_quality_control(table: pd.DataFrame) -> np.ndarray:
     return np.append(np.isin(numeric, _BAD_FLAGS), False)[codes]
 
 
-def _repeated(table: pd.DataFrame) -> np.ndarray:
+def _repeated(table: pd.DataFrame, is_withheld: np.ndarray) -> np.ndarray:
+    """Of equal rows, one that is withheld stands, so that its copy is not assimilated."""
     digest = np.zeros(len(table), np.uint64)
     for name in table.columns.drop("source_file", errors="ignore"):
         digest = (
@@ -86,6 +87,7 @@ def _repeated(table: pd.DataFrame) -> np.ndarray:
         )
     ordered = np.sort(digest)
     twice = np.flatnonzero(np.isin(digest, ordered[1:][ordered[1:] == ordered[:-1]]))
+    twice = twice[np.argsort(~is_withheld[twice], kind="stable")]
     is_repeat = np.zeros(len(table), bool)
     is_repeat[twice] = pd.Series(digest[twice]).duplicated().to_numpy()
     return is_repeat
@@ -166,7 +168,7 @@ def guards_for(rows: Rows, seen: np.ndarray, options: ObservationOptions) -> Gua
     )
 
 
-def judge(
+def reject(
     rows: Rows,
     seen: np.ndarray,
     mean: np.ndarray,
@@ -197,7 +199,14 @@ def judge(
                 )
     reasons.give(seen[judgement.is_outlier], "outlier")
     reasons.give(seen[judgement.is_far], "far from the forecast")
-    rows.std[seen] = judgement.std
+
+
+def raise_errors(
+    rows: Rows, seen: np.ndarray, mean: np.ndarray, spread: np.ndarray, options: ObservationOptions
+) -> None:
+    """Apply the K-factor. It comes after any merging, since it limits what the solve is given."""
+    limit = Guards(False, k_factor=options.k_factor)
+    rows.std[seen] = limit.judge(rows.value[seen] - mean, spread, rows.std[seen]).std
 
 
 def _require_same_units(

@@ -20,9 +20,10 @@ from ..foundation.arrays import (
 )
 from ..foundation.ensemble import CentredEnsemble
 from ..foundation.status import Cause, Status, fail_where, first_of, success
+from .interpolate import Interpolate
 from .noise import AbstractNoise, DiagonalNoise
 from .operators import AbstractOperator, Function
-from .screening import Guards
+from .screening import Guards, SingleRows
 from .series import Cycle, at_cycle, cycles_of, require_axes
 
 
@@ -131,21 +132,69 @@ def with_guards(observation: Observation, guards: Guards) -> Observation:
     return eqx.tree_at(lambda o: o._guards, observation, guards, is_leaf=lambda leaf: leaf is None)
 
 
+def guards_of(observation: Observation) -> Guards | None:
+    return observation._guards
+
+
 def guarded(observation: Observation, forecast: CentredEnsemble) -> Observation:
     """Without the values that its guards reject, and with the errors that they set."""
     if observation._guards is None:
         return observation
-    mean, anomalies = observation.operator._observe(forecast)
-    spread = safe_sqrt((anomalies**2).sum(0) / (forecast.count - 1))
-    present = ~jnp.isnan(observation.values)
-    departure = jnp.where(present, observation.values - mean, 0)
-    std = jnp.sqrt(observation.noise._whitener(present).variance)
+    mean, spread = _mean_and_spread(observation.operator, forecast)
+    values = observation.values
+    std = jnp.sqrt(observation.noise._whitener(~jnp.isnan(values)).variance)
+    if observation._guards.singles is not None:
+        values, std = _merged_again(observation._guards.singles, forecast, values, std, mean)
+    departure = jnp.where(jnp.isnan(values), 0, values - mean)
     judgement = observation._guards.judge(departure, spread, std)
     rejected = judgement.is_fill | judgement.is_outlier | judgement.is_far
     return eqx.tree_at(
         lambda o: (o.values, o.noise),
         observation,
-        (jnp.where(rejected, jnp.nan, observation.values), DiagonalNoise(std=judgement.std)),
+        (jnp.where(rejected, jnp.nan, values), DiagonalNoise(std=judgement.std)),
+    )
+
+
+def _mean_and_spread(operator: AbstractOperator, forecast: CentredEnsemble) -> tuple[Array, Array]:
+    mean, anomalies = operator._observe(forecast)
+    return mean, safe_sqrt((anomalies**2).sum(0) / (forecast.count - 1))
+
+
+def _merged_again(
+    singles: SingleRows, forecast: CentredEnsemble, values: Array, std: Array, mean: Array
+) -> tuple[Array, Array]:
+    """The values and errors of superobservations, without the rows that this forecast rejects.
+
+    A superobservation's place is fixed before the run, so the mean departure of the rows that
+    remain is carried to that place. `mean` is the forecast there.
+    """
+    count = len(singles.values)
+    operator = Interpolate(singles.indices.reshape(count, -1), singles.weights.reshape(count, -1))
+    single_mean, spread = _mean_and_spread(operator, forecast)
+    present = ~jnp.isnan(singles.values)
+    departure = jnp.where(present, singles.values - single_mean, 0)
+    single_std = jnp.where(present, singles.std, 1)
+    judgement = singles.guards.judge(departure, spread, single_std)
+    rejected = present & (judgement.is_fill | judgement.is_outlier | judgement.is_far)
+
+    def total(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, singles.merged_into, len(values))
+
+    def share_of(rows: Array) -> Array:
+        return jnp.where(rows, std[singles.merged_into] / single_std, 0) ** 2
+
+    kept_shares = share_of(present & ~rejected)
+    kept_share = total(kept_shares)
+    divisor = jnp.where(kept_share > 0, kept_share, 1)
+    kept_departure = total(kept_shares * jnp.where(rejected, 0, departure)) / divisor
+    offset = total(
+        share_of(present) * jnp.where(present, single_mean - mean[singles.merged_into], 0)
+    )
+    new_values = jnp.where(kept_share > 0, mean + offset + kept_departure, jnp.nan)
+    has_changed = (total(rejected.astype(int)) > 0) & ~jnp.isnan(values)
+    return (
+        jnp.where(has_changed, new_values, values),
+        jnp.where(has_changed, std / jnp.sqrt(divisor), std),
     )
 
 

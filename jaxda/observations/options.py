@@ -2,13 +2,13 @@
 
 import dataclasses
 import datetime
-import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from ..formats.source import Place
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose, several
 from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
+from .error_rules import ErrorRule, StatedError, number_or_text
 
 GUARDS = "fill", "position", "duplicate", "qc", "departure", "member"
 
@@ -29,10 +29,11 @@ class ObservationOptions:
         ByName(str, "OBSERVED=VARIABLE"),
         default_factory=dict,
     )
-    std: Mapping[str, float] = setting(
-        "VARIABLE=X or TYPE=X is the error of rows that have none, in the variable's units.",
+    std: Mapping[str, StatedError] = setting(
+        "VARIABLE=X or TYPE=X is the error of rows that have none, in the variable's units. X may "
+        "be a percentage, as in 5% or 5%+0.1, or vary with depth, as in 0:0.5,1000:0.1.",
         Group.OBSERVATIONS,
-        ByName(float, "VARIABLE=X"),
+        ByName(number_or_text, "VARIABLE=X"),
         default_factory=dict,
     )
     position: tuple[float, float] | Mapping[str, tuple[float, float]] | None = setting(
@@ -69,7 +70,8 @@ class ObservationOptions:
         NUMBER,
     )
     evaluate: Sequence[str] = setting(
-        "A type to compare with the analysis, and not assimilate.",
+        "A type, a variable or one of the files of observations, to compare with the analysis "
+        "and not assimilate.",
         Group.SCREENING,
         Repeated(str, "a type", list),
         default=(),
@@ -99,9 +101,8 @@ class ObservationOptions:
         require_positive("K-factor", several(self.k_factor))
         require_positive("outlier threshold", several(self.outlier_threshold))
         require_positive("error factor", self.error_factor.values())
-        require_positive("std", self.std.values())
-        if math.inf in self.std.values():
-            raise ValueError("The std must be above 0 and finite, but is inf.")
+        for stated in self.std.values():
+            ErrorRule.of(stated)
 
     def guards(self, name: str) -> bool:
         """Whether the guard of this name is on."""

@@ -3,20 +3,36 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..formats.observations import joined, read_table
-from ..formats.table import Reading, checked_table, member_columns, standard_deviations, text_column
+from ..formats.table import (
+    Reading,
+    checked_table,
+    is_fill,
+    member_columns,
+    standard_deviations,
+    text_column,
+)
 from ..foundation.names import several
 from ..grids import units
+from ..grids.axis import in_units, numbers
 from ..grids.catalog import Catalog
 from ..grids.describe import find_variable, resolve
 from ..grids.field import Field
+from ..grids.levels import sea_depth
+from .error_rules import ErrorRule
 from .options import ObservationOptions
+from .withheld import files_named, report_unmatched
+
+# Measured bytes for each row, beside its table.
+_ROW_BYTES = 40
+_PASCALS_PER_DECIBAR = 1e4
+_MIDDLE_LATITUDE = 45
 
 _SYNONYMS = {
     "sea_surface_foundation_temperature": "sea_surface_temperature",
@@ -72,8 +88,23 @@ class Rows:
     evaluated: np.ndarray
     given: np.ndarray  # whether the table holds the members' values
     seconds: np.ndarray | None = None  # since 1970, in the members' calendar
+    merge_keys: np.ndarray | None = None  # shared by rows that --superob has yet to merge; or −1
 
-    def of_type(self, name: str, flag: str) -> np.ndarray:
+    def bytes_held(self) -> int:
+        return int(self.table.memory_usage().sum()) + _ROW_BYTES * len(self.table)
+
+    def count_to_solve(self) -> int:
+        """At most so many rows reach the solve, once they are merged."""
+        if self.merge_keys is None:
+            return int(self.reasons.open.sum())
+        keys = self.merge_keys[self.reasons.open]
+        return len(pd.unique(keys[keys >= 0])) + int((keys < 0).sum())
+
+    def replace_with(self, other: "Rows") -> None:
+        for entry in dataclasses.fields(self):
+            setattr(self, entry.name, getattr(other, entry.name))
+
+    def named(self, name: str) -> np.ndarray:
         """The rows of a type, or of an observed variable."""
         columns = (
             (self.kind, self.types),
@@ -83,6 +114,11 @@ class Rows:
         rows = np.zeros(len(self.table), bool)
         for codes, texts in columns:
             rows |= np.array([text.casefold() == name.casefold() for text in texts], bool)[codes]
+        return rows
+
+    def of_type(self, name: str, flag: str) -> np.ndarray:
+        """As `named`, with a warning if the name that this flag gave matches nothing."""
+        rows = self.named(name)
         if not rows.any():
             warnings.warn(
                 f"{flag} names {name!r}, but the types are {', '.join(self.types[:20])}.",
@@ -180,8 +216,12 @@ def as_rows(
     fields: dict[str, Field],
     members: int,
     options: ObservationOptions,
+    files: Sequence[str] = (),
 ) -> Rows:
-    """The table with each row's field, type and error. `variables` comes from `matches`."""
+    """The table with each row's field, type and error.
+
+    `variables` comes from `matches`, and `files` from `source_names`.
+    """
     codes, names = labels(table, "variable")
     kind, types = _types(table, codes, names)
     field_numbers: dict[str | None, int] = {name: number for number, name in enumerate(fields)}
@@ -204,12 +244,101 @@ def as_rows(
     _convert_units(rows, list(fields.values()))
     for name, std in options.std.items():
         named = rows.field == field_numbers[name] if name in fields else rows.of_type(name, "--std")
-        rows.std[named & np.isnan(rows.std)] = std
+        _give_errors(rows, np.flatnonzero(named & np.isnan(rows.std)), ErrorRule.of(std), fields)
     for name, factor in options.error_factor.items():
         rows.std[rows.of_type(name, "--error-factor")] *= factor
-    for name in several(options.evaluate):
-        rows.evaluated |= rows.of_type(name, "--evaluate")
+    _withhold(rows, several(options.evaluate), list(fields), files)
     return rows
+
+
+def source_names(observations: object) -> list[str]:
+    """What the column `source_file` calls each file or data frame."""
+    return [
+        f"table {number}" if isinstance(item, pd.DataFrame) else str(item)
+        for number, item in enumerate(several(observations), 1)
+    ]
+
+
+def _withhold(rows: Rows, names: list, field_names: list[str], files: Sequence[str]) -> None:
+    """Mark the rows that `--evaluate` names by their type, variable or file."""
+    if not names:
+        return
+    file_codes, file_texts = labels(rows.table, "source_file")
+    if len(files) == 1:
+        file_codes = np.zeros(len(rows.table), np.int8)
+        file_texts = list(files)
+    unmatched = []
+    for name in map(str, names):
+        named = rows.named(name)
+        if not named.any() and name in field_names:
+            named = rows.field == field_names.index(name)
+        if not named.any() and (places := files_named(name, files)):
+            paths = [files[place] for place in places]
+            named = np.isin(file_texts, paths)[file_codes]
+        elif not named.any():
+            unmatched.append(name)
+        rows.evaluated |= named
+    for name in unmatched:
+        assimilated = []
+        if name not in field_names:  # A variable of the model is no misspelling.
+            for codes, texts in (
+                (rows.kind, rows.types),
+                labels(rows.table, "type"),
+                labels(rows.table, "variable"),
+                (file_codes, file_texts),
+            ):
+                assimilated += [texts[code] for code in pd.unique(codes[~rows.evaluated])]
+        report_unmatched(name, [text for text in assimilated if text], rows.types)
+
+
+def _give_errors(rows: Rows, chosen: np.ndarray, rule: ErrorRule, fields: dict[str, Field]) -> None:
+    sizes = abs(rows.value[chosen])
+    if any(rule.shares):
+        # A share of −999 would be so large an error that the fill value would pass its guard.
+        may_be_fill = is_fill(rows.table["value"].to_numpy()[chosen])
+        ordinary = sizes[~may_be_fill & np.isfinite(sizes)]
+        sizes[may_be_fill] = np.median(ordinary) if len(ordinary) else np.nan
+    levels = np.zeros(len(chosen))
+    if rule.varies_with_level:
+        for number in np.unique(rows.field[chosen]):
+            of_field = rows.field[chosen] == number
+            field = list(fields.values())[number] if number >= 0 else None
+            levels[of_field] = _levels(rows.table.iloc[chosen[of_field]], field, rule.by_pressure)
+    rows.std[chosen] = rule.at(sizes, levels)
+
+
+def _levels(table: pd.DataFrame, field: Field | None, as_pressure: bool) -> np.ndarray:
+    """Each row's pressure in Pa, or its distance from the surface in m; NaN if it has none."""
+    vertical = None if field is None else field.vertical
+
+    def column(name: str, unit: str) -> np.ndarray:
+        if name not in table:
+            return np.full(len(table), np.nan)
+        axis_measures = (name, "length") if unit == "m" else (name,)
+        if vertical is not None and vertical.measure in axis_measures:
+            return in_units(table, name, unit, vertical.factor)
+        return in_units(table, name, unit, 1.0)
+
+    if as_pressure:
+        levels = column("pressure", "Pa")
+    else:
+        levels = abs(column("depth", "m"))
+        levels = np.where(np.isnan(levels), abs(column("height", "m")), levels)
+        codes, stated = labels(table, "pressure_units")
+        in_decibars = np.array([units.spelled(unit) == "dbar" for unit in stated])[codes]
+        if in_decibars.any():
+            latitude = np.nan_to_num(numbers(table, "lat"), nan=_MIDDLE_LATITUDE)
+            depths = sea_depth(column("pressure", "Pa") / _PASCALS_PER_DECIBAR, latitude)
+            levels = np.where(np.isnan(levels) & in_decibars, depths, levels)
+        if field is not None and vertical is None:
+            levels = np.nan_to_num(levels)  # A field with no levels is at the surface.
+    if np.isnan(levels).all():
+        measure = "pressure" if as_pressure else "depth or height"
+        raise ValueError(
+            f"--std varies with {measure}, but the observations of {table['variable'].iloc[0]} "
+            f"have none. Add a column of {measure}, or give one number."
+        )
+    return levels
 
 
 def _types(

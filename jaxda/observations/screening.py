@@ -27,6 +27,19 @@ class Judgement(NamedTuple):
 
 
 @final
+class SingleRows(eqx.Module):
+    """The rows that a run's superobservations were merged from. Arrays end in (rows,)."""
+
+    values: Any  # NaN for one that is not assimilated
+    std: Any
+    # Of their interpolation, flattened to (rows × corners,).
+    indices: Any
+    weights: Any
+    merged_into: Any  # each row's place among the cycle's superobservations
+    guards: "Guards"
+
+
+@final
 class Guards(eqx.Module):
     """The checks of a table's rows that need the forecast. Arrays end in (observed,)."""
 
@@ -36,6 +49,8 @@ class Guards(eqx.Module):
     k_factor: float | Array | None = None
     # The spread of a static covariance, which stands in for the members' own.
     static_spread: Any = None
+    # For superobservations: the rows that are judged in their place.
+    singles: SingleRows | None = None
 
     def judge(self, departure: Numbers, spread: Numbers, std: Numbers) -> Judgement:
         xp: Any = departure.__array_namespace__()

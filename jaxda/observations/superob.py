@@ -5,7 +5,6 @@ import pandas as pd
 from pandas.util import hash_pandas_object
 
 from ..formats.observations import joined
-from ..formats.table import is_fill
 from ..grids.axis import column_key, numbers
 from ..grids.field import Field
 from ..grids.levels import MEASURES
@@ -22,12 +21,16 @@ _LAYERS_PER_LOG_PRESSURE = 50
 _PRESSURE = list(MEASURES).index("pressure")
 
 
-def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
-    """With `dates` of forecasts, only rows nearest to the same one are merged."""
-    keys = _cells(rows, fields, dates)
-    mergeable = np.flatnonzero(keys >= 0)
+def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
+    """Merge the rows that share their `merge_keys` and have not been left out.
+
+    Returns:
+        The merged rows followed by all others, and the place among them of each row given.
+    """
+    keys = rows.merge_keys
+    assert keys is not None
+    mergeable = np.flatnonzero((keys >= 0) & rows.reasons.open)
     group = pd.factorize(keys[mergeable])[0]
-    del keys
     first = np.zeros(group.max(initial=-1) + 1, int)
     first[group[::-1]] = mergeable[::-1]
     weight = rows.std[mergeable] ** -2
@@ -68,7 +71,10 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
     reasons = Reasons(0)
     reasons.codes = rows.reasons.codes[both]
     reasons.texts = rows.reasons.texts
-    return Rows(
+    destinations = np.empty(len(table), int)
+    destinations[mergeable] = group
+    destinations[rest] = len(first) + np.arange(len(rest))
+    merged_rows = Rows(
         joined([new, table.iloc[rest]] if len(rest) else [new]),
         reasons,
         rows.field[both],
@@ -80,6 +86,7 @@ def merged(rows: Rows, fields: list[Field], dates: np.ndarray) -> Rows:
         rows.given[both],
         None if rows.seconds is None else np.r_[seconds, rows.seconds[rest]],
     )
+    return merged_rows, destinations
 
 
 def _nearest(stencil: Stencil) -> np.ndarray:
@@ -94,16 +101,16 @@ def _layer(measure: np.ndarray, value: np.ndarray) -> np.ndarray:
     return np.where(measure == _PRESSURE, by_pressure, by_depth)
 
 
-def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
-    """A key that rows to be merged share; −1 for the others."""
+def merge_keys(
+    rows: Rows, fields: list[Field], dates: np.ndarray, cycles: np.ndarray | None = None
+) -> np.ndarray:
+    """A key that rows to be merged share; −1 for the others.
+
+    Rows that share a key are nearest to the same of the forecasts' `dates`, and in a run they have
+    the same one of the `cycles`.
+    """
     keys = np.full(len(rows.table), -1)
-    # A possible fill value is judged alone, against the forecast.
-    wanted = (
-        rows.reasons.open
-        & ~rows.given
-        & ~np.isnan(rows.value)
-        & ~is_fill(rows.table["value"].to_numpy())
-    )
+    wanted = rows.reasons.open & ~rows.given & ~np.isnan(rows.value)
     stated = [labels(rows.table, f"{name}_units")[0] for name in MEASURES]
     for place, field in enumerate(fields):
         field_rows = np.flatnonzero(wanted & (rows.field == place))
@@ -126,6 +133,8 @@ def _cells(rows: Rows, fields: list[Field], dates: np.ndarray) -> np.ndarray:
             }
             if len(dates) and rows.seconds is not None:
                 parts["date"] = np.searchsorted((dates[1:] + dates[:-1]) / 2, rows.seconds[part])
+            if cycles is not None:
+                parts["cycle"] = cycles[part]
             digest = hash_pandas_object(pd.DataFrame(parts), index=False).to_numpy()  # pyright: ignore[reportAttributeAccessIssue, reportCallIssue]
             keys[part] = np.where(reasons == "", (digest >> np.uint64(1)).astype(int), -1)
     return keys

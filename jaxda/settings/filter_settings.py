@@ -24,7 +24,7 @@ from ..filters.streaming import target_of
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose
 from ..foundation.text_forms import NUMBER, NUMBERS, TEXT, WHOLE_NUMBER, Choice, Repeated, Switch
-from ..inflation.adaptive import AdaptiveInflation
+from ..inflation.adaptive import AdaptiveInflation, with_variables
 from ..inflation.base import Chain, FixedInflation
 from ..inflation.relaxation import RTPP, RTPS
 from ..linalg.lowrank import ShermanMorrison, Woodbury
@@ -275,6 +275,10 @@ class FilterSettings:
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
         if schemes := self._inflation_schemes():
             arguments["inflation"] = (*schemes, *filter(None, [self.inflation]))
+            if geometry is not None and geometry.layout is not None and geometry.layout.is_named:
+                arguments["inflation"] = with_variables(
+                    arguments["inflation"], geometry.layout.spans
+                )
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
         if takes(self.name, "estimator"):
@@ -379,7 +383,7 @@ def _inflation_settings(filter: AbstractFilter) -> dict[str, PyTree]:
         value = True if name == "adaptive_inflation" else _plain(jax.tree.leaves((part, 0))[0])
         if isinstance(value, tuple):
             raise ValueError("Plain settings cannot hold this filter's inflation for each point.")
-        if name not in order or (value is True and not eqx.tree_equal(part, AdaptiveInflation())):
+        if name not in order or (value is True and not _is_default_adaptive(part)):
             raise ValueError("Plain settings cannot hold this filter's inflation.")
         values[name], order = value, order[order.index(name) + 1 :]
     return values
@@ -422,3 +426,8 @@ def _name_of(part: PyTree, known: Mapping[str, type]) -> str | None:
 def _plain(value: PyTree) -> PyTree:
     value = np.asarray(value).tolist()
     return tuple(value) if isinstance(value, list) else value
+
+
+def _is_default_adaptive(scheme: eqx.Module) -> bool:
+    """Its `variables` do not count, since `build` finds them again."""
+    return bool(eqx.tree_equal(dataclasses.replace(scheme, variables=()), AdaptiveInflation()))
