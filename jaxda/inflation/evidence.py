@@ -74,5 +74,5 @@ def _on_tile(
     sums = tile.sum(
         lambda near: localization.weights(tile.nodes, near[0], symmetric=False) @ near[1], observed
     )
-    by_variable = tile.at_places(sums).reshape(len(variables), -1, len(Evidence._fields))
+    by_variable = tile.at_places(sums).reshape(len(variables), -1, 3)
     return jnp.take_along_axis(by_variable, variables[..., None], 1, mode="clip")
