@@ -96,7 +96,7 @@ class MapPlane(Plane):
 
     def locate(self, rows: pd.DataFrame) -> tuple[Stencil, np.ndarray]:
         points = self.points_of_rows(rows)
-        has_place = np.isfinite(points).all(1)
+        has_place = np.isfinite(points[:, 0]) & np.isfinite(points[:, 1])
         x, y = np.where(has_place[:, None], points, 0).T
         stencil = self.search(y, x)
         reasons = np.where(stencil.inside, "", "outside the grid").astype(object)

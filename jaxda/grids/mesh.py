@@ -180,7 +180,7 @@ def _spans_a_sliver(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.nda
     is_flat = np.cos(np.angle(to_next * to_previous.conj())) < _SLIVER_COSINE
     # A target on a short side lies in the sound triangle beyond that side too.
     ends_count = np.minimum(np.roll(weights, -1, 1), np.roll(weights, 1, 1)) > _WEIGHT_ROUNDING
-    return (is_flat & ends_count).any(1)
+    return np.asarray((is_flat & ends_count).any(1))
 
 
 def _tree(points: np.ndarray) -> _Tree:

@@ -1,8 +1,16 @@
 """Restarts that hold a field at several steps of the model's time-stepping scheme."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .catalog import Catalog
+
+
+def level_counters(catalog: Catalog, fields: Iterable[str]) -> list[str]:
+    """List the member's variables that say which time level of these fields is the current one."""
+    names = {catalog.text(field, "time_level").partition(":")[2].strip() for field in fields}
+    return sorted(name for name in names if name in catalog.member.variables)
 
 
 def current_level(catalog: Catalog, name: str) -> dict[str, int]:

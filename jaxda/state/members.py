@@ -19,6 +19,7 @@ from ..grids.header import Header
 from ..grids.plane import Window
 from ..grids.positions import is_position
 from ..grids.terms import Layout
+from ..grids.time_levels import level_counters
 from ..grids.times import dates_of, is_time, written
 from .groups import in_state_group
 from .options import GridOptions
@@ -135,6 +136,7 @@ def require_same_grid(catalog: Catalog, fields: Iterable[Field], others: Members
     fields = list(fields)
     dims = {dim for field in fields for dim in (*field.layout.levels, *field.plane.dims)}
     coordinates = _coordinates_along(catalog, dims)
+    _warn_of_other_time_levels(catalog, fields, others)
     for source, record in zip(others.sources, others.records, strict=True):
         differs = f"The grid of {source.label} differs from that of {first.label}"
         for dim in sorted(dims):
@@ -151,6 +153,21 @@ def require_same_grid(catalog: Catalog, fields: Iterable[Field], others: Members
             if source is first:
                 raise ValueError(f"The members' grids differ in {name}.")
             raise ValueError(f"{differs}, in {name}.")
+
+
+def _warn_of_other_time_levels(catalog: Catalog, fields: list[Field], members: Members) -> None:
+    for name in level_counters(catalog, [field.name for field in fields]):
+        if not all(name in source.variables for source in members.sources):
+            continue
+        levels = members.read(Layout(name, (), ()), ()).ravel()
+        differing = np.flatnonzero(levels != levels[0])
+        if len(differing):
+            warnings.warn(
+                f"{name} is {levels[differing[0]]:g} in {members.label(differing[0])}, but "
+                f"{levels[0]:g} in {members.label(0)}. All members are observed at the first one's "
+                "time level, which is a step off in the others. Write them at the same step.",
+                stacklevel=1,
+            )
 
 
 def _coordinates_along(catalog: Catalog, dims: set[str]) -> dict[str, np.ndarray]:

@@ -62,6 +62,12 @@ def test_a_perfect_restart_is_observed_at_its_current_level_and_corrected_at_all
     near(after.rzeta, on_grid([1, 2]))
 
 
+def test_a_member_at_another_time_level_is_named():
+    write(perfect_restart(), "temp", finish=lambda member, k: member.assign(nstp=[2, 2, 1][k]))
+    ended = observe(table("temp", **HERE, depth=25))
+    assert ended.code == 0 and "nstp is 1 in c.nc" in ended.err
+
+
 def test_an_impossible_time_level_is_refused():
     write(perfect_restart(nstp=3), "temp")
     assert "2 time levels" in refusal(observe(table("temp", **HERE, depth=25)))
