@@ -3,10 +3,11 @@
 from typing import Any
 
 from ..analysis.report import plain
+from ..formats.account import holds_observations
 from ..formats.delimited import write_rows
 from ..formats.output import require_writable, writing
 from ..foundation.text_forms import matching_files
-from ..io.files import inspect_files, observe_files
+from ..io.files import inspect_files, inspect_observations, observe_files
 from .declared_flags import DeclaredFlags
 from .display import print_json, say, working
 from .file_flags import (
@@ -18,6 +19,7 @@ from .file_flags import (
     ReadingFlags,
 )
 from .flags import Json, Overwrite
+from .observation_summary import print_observation_files
 from .summaries import print_inspection, print_left_out
 
 
@@ -30,16 +32,23 @@ def inspect(
     """Show what is understood of the files, and where each fact came from.
 
     Args:
-        ensemble: One member, or all of them.
-        observations: Also show what would become of these. May be repeated.
+        ensemble: One member, or all of them; or files of observations alone.
+        observations: Show how these are read or, with members, what would become of them. May be
+            repeated.
     """
     tables = matching_files(observations) if observations else None
-    with working() as show:
-        facts = inspect_files(matching_files(ensemble), tables, progress=show, **_keywords(flags))
+    files = matching_files(ensemble) if ensemble or not tables else []
+    if (files or tables) and all(map(holds_observations, files)):
+        facts = inspect_observations([*files, *(tables or ())], **_keywords(flags))
+        print_facts = print_observation_files
+    else:
+        with working() as show:
+            facts = inspect_files(files, tables, progress=show, **_keywords(flags))
+        print_facts = print_inspection
     if json:
         print_json(plain(facts))
     else:
-        print_inspection(facts)
+        print_facts(facts)
 
 
 def observe(

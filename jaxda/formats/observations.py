@@ -9,12 +9,15 @@ import pandas as pd
 
 from ..grids.axis import column_key
 from .argo import is_argo, read_argo
+from .columns import with_known_names
 from .dart import is_dart, read_dart
 from .datasets import is_zarr, open_source
 from .delimited import read_plain, read_rows
 from .ioda import is_ioda, read_ioda
 from .netcdf import NetCDFSource
 from .products import read_product
+from .roles import Roles
+from .roms_observations import is_roms_observations, read_roms_observations
 from .table import NUMERIC, OPTIONAL, Reading, is_numeric, text_column, typed
 from .wide import is_ndbc, is_wide, melted
 from .wmo import refuse_grib_and_bufr
@@ -22,6 +25,34 @@ from .workbook import read_workbook
 
 
 def read_table(path: Path, reading: Reading) -> pd.DataFrame:
+    """The observations of one file. Every name in the user's roles must be in it."""
+    table, roles = read_with_roles(path, reading)
+    require_names_exist(reading, [roles])
+    return table
+
+
+def checked_table(table: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, Roles]:
+    """A user's DataFrame, held to the rules of a file."""
+    try:
+        table, roles = with_known_names(table, reading)
+        return typed(table, reading._replace(decimal="."), "."), roles
+    except ValueError as error:
+        raise ValueError(f"In the observations, {error}.") from None
+
+
+def require_names_exist(reading: Reading, files: Sequence[Roles]) -> None:
+    """Refuse a role or a list of good codes for a name that none of the files has."""
+    for flag, names in ("--read-as", reading.read_as), ("--good-flags", reading.good_flags):
+        for name in names:
+            if not any(roles.named(name) for roles in files):
+                known = dict.fromkeys(entry for roles in files for entry in roles.entries)
+                raise ValueError(
+                    f"{flag} names {name!r}, but the observations have only {', '.join(known)}."
+                )
+
+
+def read_with_roles(path: Path, reading: Reading) -> tuple[pd.DataFrame, Roles]:
+    """The observations of one file, and the record of what became of each variable or column."""
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', but is {reading.decimal!r}.")
     refuse_grib_and_bufr(path)
@@ -31,10 +62,15 @@ def read_table(path: Path, reading: Reading) -> pd.DataFrame:
             start = file.read(64)
     try:
         if is_dart(start):
-            return _numbered(read_dart(path))
-        if start[:4] in (b"CDF", b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
-            return _numbered(_read_arrays(path))
-        return _read_cells(path, start, reading)
+            table, roles = with_known_names(read_dart(path), reading, "DART")
+            table = _numbered(table)
+        elif holds_arrays(start):
+            table, roles = _read_arrays(path, reading)
+            table = _numbered(table)
+        else:
+            table, roles = _read_cells(path, start, reading)
+        roles.require_given_roles_used()
+        return table, roles
     except (ValueError, csv.Error) as error:
         raise ValueError(f"In {path}, {str(error).removesuffix('.')}.") from None
 
@@ -44,20 +80,32 @@ def _numbered(table: pd.DataFrame) -> pd.DataFrame:
     return typed(table, Reading(decimal=".", with_errors=["any"]), ".")
 
 
-def _read_arrays(path: Path) -> pd.DataFrame:
+def holds_arrays(start: bytes) -> bool:
+    """Whether a file's first bytes are those of NetCDF."""
+    return start[:4] in (b"CDF", b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def _read_arrays(path: Path, reading: Reading) -> tuple[pd.DataFrame, Roles]:
     source = open_source(path)
     try:
         if isinstance(source, NetCDFSource) and is_ioda(source):
-            return joined(read_ioda(source))
-        return joined(read_argo(source) if is_argo(source) else read_product(source))
+            tables, roles = read_ioda(source, reading)
+        elif is_argo(source):
+            tables, roles = read_argo(source, reading)
+        elif is_roms_observations(source):
+            tables, roles = read_roms_observations(source, reading)
+        else:
+            tables, roles = read_product(source, reading)
+        return joined(tables), roles
     except KeyError as error:
         raise ValueError(f"the format needs {error}, which is not there") from None
     finally:
         source.close()
 
 
-def _read_cells(path: Path, start: bytes, reading: Reading) -> pd.DataFrame:
+def _read_cells(path: Path, start: bytes, reading: Reading) -> tuple[pd.DataFrame, Roles]:
     known = {"variable", "time", *NUMERIC, *map(column_key, reading.coordinates)}
+    known |= set(map(column_key, reading.read_as))
 
     def header_score(cells: list[str]) -> int:
         return len({column_key(cell) for cell in cells} & known) + 9 * is_ndbc(cells)
@@ -75,8 +123,10 @@ def _read_cells(path: Path, start: bytes, reading: Reading) -> pd.DataFrame:
     # Semicolons are the sign of a locale in which "1.234" can mean thousands.
     cells, usual = cells.rename_axis("line"), None if delimiter == ";" else "."
     if is_wide(cells, reading):
-        return typed(melted(cells, reading, usual), reading._replace(with_errors=["any"]), usual)
-    return typed(cells, reading, usual)
+        table, roles = melted(cells, reading, usual)
+        return typed(table, reading._replace(with_errors=["any"]), usual), roles
+    table, roles = with_known_names(cells, reading)
+    return typed(table, reading, usual), roles
 
 
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

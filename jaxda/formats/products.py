@@ -1,110 +1,115 @@
 """CF files of observations: gridded and swath products, points, time series and profiles."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from ..grids import units
 from ..grids.catalog import Catalog
-from ..grids.positions import KINDS, evidence
 from ..grids.roles import bookkeeping, role_of
-from .quality import own_flags, refused, shared_flags
+from .evidence import VERTICALS, Entry, Evidence, entries_of
+from .measurements import (
+    any_refused,
+    coordinates_of,
+    errors_of,
+    refused_rows,
+    standard_name_of,
+    superseded,
+)
+from .roles import Roles
 from .samples import Samples
 from .source import Source
-from .table import BAD, GOOD
+from .table import BAD, GOOD, Reading
 
 _GHRSST = "sea_surface_temperature", "analysed_sst"
-_ERRORS = "{}_error", "{}_err", "{}_std", "{}_uncertainty", "err_{}", "{}_ERROR"
+_GHRSST_ERRORS = {
+    "sses_standard_deviation": "error:sea_surface_temperature",
+    "analysis_error": "error:analysed_sst",
+}
 
 
-def read_product(source: Source) -> list[pd.DataFrame]:
+def read_product(source: Source, reading: Reading) -> tuple[list[pd.DataFrame], Roles]:
+    temperatures = [name for name in _GHRSST if name in source.variables]
+    has_levels = "gds_version_id" in source.attrs or "quality_level" in source.variables
+    is_ghrsst = has_levels and bool(temperatures)
+    specified = _GHRSST_ERRORS | dict.fromkeys(temperatures if is_ghrsst else (), "value")
+    roles = Roles(entries_of(source), reading, "GHRSST" if is_ghrsst else "CF", specified)
     catalog = Catalog(source)
-    named = bookkeeping(catalog)
-    for name in source.variables:
-        named |= set(catalog.text(name, "ancillary_variables").split())
-        named |= {pattern.format(name) for pattern in _ERRORS} | own_flags(catalog, name)
-    if "gds_version_id" in source.attrs or "quality_level" in catalog:
-        names = [name for name in _GHRSST if name in catalog]
-    else:
-        names = []
-    names = names or [
-        name
-        for name, own in source.variables.items()
-        if own.dims and own.continuous and role_of(catalog, name, named) in ("", "direction")
-        if not _vertical_kind(catalog, name)
-    ]
-    shared = shared_flags(catalog, source.variables)
-    each = (_variable(source, catalog, name, shared) for name in names if name not in shared)
-    tables = [table for table in each if table is not None]
+    grid_variables = bookkeeping(catalog)
+    tables = []
+    for entry in roles.entries.values():
+        if not roles.is_value(entry):
+            continue
+        reason = "auxiliary" if is_ghrsst else _why_not_observed(catalog, entry, grid_variables)
+        if reason and not roles.stated_role(entry):
+            roles.ignore(entry, reason)
+        elif (table := _variable(source, roles, entry)) is not None:
+            tables.append(table)
     if not tables:
-        raise ValueError("no variable has a latitude and a longitude, so it holds no observations")
-    return tables
+        raise ValueError(
+            "no variable has a latitude and a longitude, so it holds no observations; if they have "
+            "unusual names, give --read-as NAME=lat --read-as NAME=lon"
+        )
+    return tables, roles
 
 
-def _vertical_kind(catalog: Catalog, name: str) -> str:
-    standard, stated = catalog.text(name, "standard_name"), catalog.text(name, "units")
-    positive = catalog.text(name, "positive").lower()
-    is_axis = catalog.text(name, "axis") == "Z" or bool(positive) or name in catalog[name].dims
-    if not catalog[name].numeric or not (
-        is_axis
-        or standard in ("depth", "altitude", "height", "sea_water_pressure")
-        or name.lower() == "depth"
-    ):
-        return ""
-    if units.scale(stated, "Pa"):
-        return "pressure"
-    if stated and not units.scale(stated, "m"):
-        return ""
-    if positive == "down" or (not positive and "depth" in (standard or name.lower())):
-        return "depth"
-    if standard == "height":
-        return "height_above_ground"
-    return "height" if positive == "up" or standard == "altitude" else ""
+def _why_not_observed(catalog: Catalog, entry: Entry, grid_variables: set[str]) -> str:
+    variable = catalog[entry.name]
+    if entry.attrs.keys() & {"sample_dimension", "instance_dimension"}:
+        return "it ties samples to their profiles"
+    if not variable.dims:
+        return "a single number"
+    if not variable.continuous:
+        return "whole numbers"
+    role = role_of(catalog, entry.name, grid_variables)
+    return "" if role == "direction" else role
 
 
-def _variable(source: Source, catalog: Catalog, name: str, flags: set[str]) -> pd.DataFrame | None:
-    samples, listed = Samples(source, name), catalog.text(name, "coordinates").split()
-    beside = sorted(
-        (own for own in source.variables if samples.has(own)), key=lambda own: own not in listed
-    )
-    lat, lon = (max(beside, key=lambda own: bool(evidence(catalog, own, kind))) for kind in KINDS)
-    if not evidence(catalog, lat, "latitude") or not evidence(catalog, lon, "longitude"):
+def _variable(source: Source, roles: Roles, value: Entry) -> pd.DataFrame | None:
+    samples = Samples(source, value.name)
+    if not all(_has_candidate(roles, role, value, samples) for role in ("lat", "lon")):
+        roles.ignore(value, "it has no latitude and longitude")
         return None
-    standard, stated = catalog.text(name, "standard_name"), catalog.text(name, "units")
-    helpers = [own for own in catalog.text(name, "ancillary_variables").split() if samples.has(own)]
-    errors = [
-        own
-        for own in helpers
-        if re.search("standard_error|uncertainty", catalog.text(own, "standard_name") + own)
-    ]
-    errors += [pattern.format(name) for pattern in _ERRORS]
-    errors += ["sses_standard_deviation", "analysis_error"] if name in _GHRSST else []
-    error = next(filter(samples.has, errors), None)
-    std = samples.at(error) * ((error and units.scale(catalog.text(error, "units"), stated)) or 1.0)
-    bad = refused(catalog, samples, flags | own_flags(catalog, name))
-    radians = catalog.text(lat, "units").startswith("rad")
+    roles.use_as_value(value)
+    for entry in roles.entries.values():
+        if any(roles.weigh(entry, role, value) for role in VERTICALS):
+            samples.follow_parallel(entry.name)
+    coordinates = coordinates_of(roles, value, samples)
+    std = errors_of(roles, value, samples, samples.values)
+    refused = any_refused(refused_rows(roles, value, value, samples), list(coordinates.values()))
+    standard_name = standard_name_of(roles, value)
     table = samples.table(
-        variable=name,
-        value=samples.values - np.nan_to_num(samples.at("sses_bias" if name in _GHRSST else None)),
+        variable=value.name,
+        value=samples.values - _correction(roles, value, samples, "sses_bias", value.units),
         std=np.where(std > 0, std, np.nan),
-        units=stated,
-        **{
-            key: np.degrees(samples.at(own)) if radians else samples.at(own)
-            for key, own in (("lat", lat), ("lon", lon))
-        },
-        standard_name=standard,
-        qc=np.where(bad, BAD, GOOD).astype("i1"),
+        units=value.units,
+        lat=coordinates["lat"].values,
+        lon=coordinates["lon"].values,
+        standard_name=standard_name,
+        qc=np.where(refused, BAD, GOOD).astype("i1"),
     )
-    for own in beside:
-        if (kind := _vertical_kind(catalog, own)) and kind not in table:
-            table[kind], table[f"{kind}_units"] = samples.at(own), catalog.text(own, "units") or "m"
-        elif (
-            "time" not in table and " since " in catalog.text(own, "units") and catalog[own].numeric
-        ):
-            table["time"] = samples.times(own, later=np.nan_to_num(samples.at("sst_dtime")))
-    if standard.startswith("sea_surface") or name in _GHRSST:
+    delay = _correction(roles, value, samples, "sst_dtime", "s")
+    samples.add_coordinates(table, coordinates, delay)
+    if standard_name.startswith("sea_surface") or value.name in _GHRSST:
         samples.at_the_surface(table)
-    # A corrected copy, as ERDDAP serves Argo's, is the same measurement.
-    better = next(filter(samples.has, (f"{name}_adjusted", f"{name}_ADJUSTED")), None)
-    return table if better is None else table.loc[np.isnan(samples.at(better))]
+    is_superseded = superseded(roles, value, value, samples)
+    return table.loc[~is_superseded] if is_superseded.any() else table
+
+
+def _has_candidate(roles: Roles, role: str, value: Entry, samples: Samples) -> bool:
+    return any(
+        roles.weigh(entry, role, value) and samples.has(name)
+        for name, entry in roles.entries.items()
+    )
+
+
+def _correction(
+    roles: Roles, value: Entry, samples: Samples, name: str, target_units: str
+) -> np.ndarray | float:
+    """GHRSST's bias of each value, or its delay from the file's time; 0 for any other file."""
+    entry = roles.with_key(name)
+    if entry is None or not samples.has(entry.name):
+        return 0.0
+    if name == "sses_bias" and value.name not in _GHRSST:
+        return 0.0
+    roles.use(entry, "bias" if name == "sses_bias" else "time offset", Evidence.FORMAT, value)
+    return np.nan_to_num(samples.at(entry.name)) * (units.scale(entry.units, target_units) or 1.0)

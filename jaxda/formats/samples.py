@@ -1,23 +1,28 @@
 """Lining up a NetCDF file's variables with the values of one of them."""
 
+import re
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
-from ..grids.header import as_text
+from ..grids.header import Header, as_text
 from ..grids.times import as_dates, as_datetimes, decoded
-from .source import Source
+from .evidence import VERTICALS
+from .measurements import Coordinate
 from .table import text_column
 
 
 class Samples:
     """The values of a variable that are not missing, and what other variables hold at each."""
 
-    def __init__(self, source: Source, name: str, keep_missing: bool = False) -> None:
+    def __init__(self, source: Header, name: str, keep_missing: bool = False) -> None:
         values = source.read(name, {})
         flat = np.arange(values.size) if keep_missing else np.flatnonzero(np.isfinite(values))
         self.source, self.values = source, values.ravel()[flat].astype(float)
         dims = source.variables[name].sizes
         self.index = {}
+        self._dims = tuple(dims)
         if dims:
             each = np.unravel_index(flat, values.shape)
             self.index = {d: x.astype("i4") for d, x in zip(dims, each, strict=True)}
@@ -40,43 +45,91 @@ class Samples:
                 self.index[dim]
             ]
 
-    def has(self, name: str | None, source: Source | None = None) -> bool:
-        variable = (source or self.source).variables.get(name or "")
-        return variable is not None and all(
-            d in self.index or n == 1 for d, n in variable.sizes.items()
-        )
+    def follow_parallel(self, name: str) -> None:
+        """Line up a ragged variable that has a sample dimension of its own, if its counts agree.
 
-    def at(self, name: str | None, source: Source | None = None) -> np.ndarray:
-        """NaN if there is no such variable along these samples."""
-        source = source or self.source
-        if name is None or not self.has(name, source):
+        The World Ocean Database stores its depths so.
+        """
+        dims = self.source.variables[name].dims
+        if self.has(name) or len(dims) != 1 or len(self._dims) != 1:
+            return
+        links = {
+            variable.attrs.get("sample_dimension"): link
+            for link, variable in self.source.variables.items()
+        }
+        if dims[0] not in links or self._dims[0] not in links:
+            return
+        own_link = self.source.variables[links[self._dims[0]]]
+        if own_link.dims != self.source.variables[links[dims[0]]].dims:
+            return
+        own_counts, counts = (
+            np.nan_to_num(self.source.read(links[dim], {})).astype(int)
+            for dim in (self._dims[0], dims[0])
+        )
+        if ((own_counts == 0) | (own_counts == counts)).all():
+            shift = (np.cumsum(counts) - counts) - (np.cumsum(own_counts) - own_counts)
+            self.index[dims[0]] = self.index[self._dims[0]] + shift[self.index[own_link.dims[0]]]
+
+    def _sizes(self, name: str) -> dict[str, int]:
+        """A variable's dimensions, without the one along which its characters form words."""
+        variable = self.source.variables[name]
+        if variable.dtype == "S1" and variable.dims and variable.dims[-1] not in self.index:
+            is_word = len(variable.dims) > 1 or re.search("str|len|char", variable.dims[-1].lower())
+            if is_word:
+                return {dim: variable.sizes[dim] for dim in variable.dims[:-1]}
+        return variable.sizes
+
+    def has(self, name: str | None) -> bool:
+        if name is None or name not in self.source.variables:
+            return False
+        return all(dim in self.index or size == 1 for dim, size in self._sizes(name).items())
+
+    def at(self, name: str | None) -> np.ndarray:
+        """NaN if there is no such variable along these samples. Characters become text."""
+        if name is None or not self.has(name):
             return np.full(len(self.values), np.nan)
-        sizes = source.variables[name].sizes
+        sizes = self._sizes(name)
         index = [self.index.get(dim, np.zeros(len(self.values), "i1")) for dim in sizes]
-        if any(
-            len(own) and not 0 <= own.min() <= own.max() < n
-            for own, n in zip(index, sizes.values(), strict=True)
-        ):
-            raise ValueError(f"the counts or indices that lead to {name} do not fit its length")
-        return np.broadcast_to(source.read(name, {})[tuple(index)], self.values.shape)
+        for positions, size in zip(index, sizes.values(), strict=True):
+            if len(positions) and not 0 <= positions.min() <= positions.max() < size:
+                raise ValueError(f"the counts or indices that lead to {name} do not fit its length")
+        stored = self.source.read(name, {})
+        if stored.dtype.kind == "S":
+            stored = as_text(stored if stored.ndim > len(sizes) else stored[..., None])
+        return np.broadcast_to(np.asarray(stored)[tuple(index)], self.values.shape)
 
     def flags(self, name: str | None) -> np.ndarray:
         """As numbers, whether they are stored so or as characters."""
-        found = self.at(name)
-        if found.dtype.kind == "f":
-            return found
-        return np.array(pd.to_numeric(pd.Series(as_text(found[:, None])), errors="coerce"), float)
+        return np.array(pd.to_numeric(pd.Series(self.at(name)), errors="coerce"), float)
 
-    def times(
-        self, name: str, source: Source | None = None, later: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        attrs = (source or self.source).variables[name].attrs
+    def add_coordinates(
+        self,
+        table: pd.DataFrame,
+        coordinates: Mapping[str, Coordinate],
+        delay: np.ndarray | float = 0.0,
+    ) -> None:
+        """Add a column for each role. `delay` is in seconds after the time."""
+        for role, (entry, values, _) in coordinates.items():
+            if role == "time" and entry.numeric:
+                if " since " not in entry.units:
+                    raise ValueError(f"the time {entry.name} needs units such as 'days since …'")
+                table[role] = self.times(entry.name, delay)
+            elif role in VERTICALS:
+                column = "height_above_ground" if entry.standard_name == role == "height" else role
+                stated_units = entry.units or ("Pa" if role == "pressure" else "m")
+                table[column] = values
+                table[f"{column}_units"] = text_column(np.zeros(len(table), "i1"), [stated_units])
+            else:
+                table[role] = values
+
+    def times(self, name: str, later: np.ndarray | float = 0.0) -> np.ndarray:
+        attrs = self.source.variables[name].attrs
         calendar = str(attrs.get("calendar", "standard")).lower()
         if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
-            codes, distinct = pd.factorize(self.at(name, source))
+            codes, distinct = pd.factorize(self.at(name))
             dates = as_dates(decoded(distinct, str(attrs["units"]), calendar), calendar)
             return np.asarray(text_column(codes, [date.isoformat() for date in dates]))
-        return as_datetimes(decoded(self.at(name, source), str(attrs["units"]), calendar) + later)
+        return as_datetimes(decoded(self.at(name), str(attrs["units"]), calendar) + later)
 
     def table(self, **columns: object) -> pd.DataFrame:
         same = np.zeros(len(self.values), "i1")

@@ -1,7 +1,8 @@
 """The one table that every format of observations becomes."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,17 @@ import pandas as pd
 from ..grids import units
 from ..grids.axis import column_key, numbers
 from ..grids.positions import counts_backward
+from .errors import in_units_of_value
 from .numbers import could_be_number, decimal_mark, parse_number
 
 NUMERIC = {"value", "std", "variance", "lat", "lon", "depth", "level"}
 # These stay text if they do not hold numbers, since a table may use the words otherwise.
-OPTIONAL = {"height", "height_above_ground", "pressure"}
+OPTIONAL = {"height", "height_above_ground", "pressure", "direction"}
 WORDS = {"variable", "units", "time", "type", "qc", "use", "standard_name"}
 _MEMBER = re.compile(r"member_(\d+)")
 GOOD, BAD = 1, 4
+# On the scale of Argo, OceanSITES and QARTOD, which the column `qc` follows.
+BAD_CODES = 3, 4, 9
 
 
 class Reading(NamedTuple):
@@ -27,6 +31,8 @@ class Reading(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     with_errors: Collection[str] = ()  # names whose error is given apart
+    read_as: Mapping[str, str] = MappingProxyType({})  # the user's roles, by name
+    good_flags: Mapping[str, str | Sequence[object]] = MappingProxyType({})
 
 
 def stated_units(name: object) -> str:
@@ -45,14 +51,6 @@ def is_numeric(key: str, reading: Reading) -> bool:
 def member_columns(table: pd.DataFrame) -> list[str]:
     found = {int(own[1]): own[0] for name in table if (own := _MEMBER.fullmatch(str(name)))}
     return [found[number] for number in sorted(found)]
-
-
-def checked_table(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """A user's DataFrame, held to the rules of a file."""
-    try:
-        return typed(table, reading._replace(decimal="."), ".")
-    except ValueError as error:
-        raise ValueError(f"In the observations, {error}.") from None
 
 
 def typed(table: pd.DataFrame, reading: Reading, usual: str | None) -> pd.DataFrame:
@@ -149,18 +147,34 @@ def _take_units(table: pd.DataFrame, stated: dict, numeric: Collection[str]) -> 
             continue
         if name == "value" and "units" not in table:
             table["units"] = text_column(same, [own])
-        elif name in ("lat", "lon") and own.lower().startswith("rad"):
+        elif name in ("lat", "lon", "direction") and own.lower().startswith("rad"):
             table[name] = np.degrees(table[name])
         elif name in ("lat", "lon") and counts_backward(own):
             table[name] = -table[name]
-        elif name == "std" and stated.get("value") not in (None, "", own):
-            if (factor := units.scale(own, stated["value"])) is None:
-                raise ValueError(f"the std is in {own}, but the value in {stated['value']}")
-            table[name] = table[name] * factor
         elif name not in ("value", "std", "variance") and (
             units.scale(own, "m") or units.scale(own, "Pa")
         ):
             table[f"{name}_units"] = text_column(same, [own])
+    for name in "std", "variance":
+        if stated.get(name):
+            _convert_errors(table, name, stated[name])
+
+
+def _convert_errors(table: pd.DataFrame, name: str, error_units: str) -> None:
+    """Put a column of errors, whose header states units, in the units of each row's value."""
+    errors = table[name].to_numpy(float, copy=True)
+    values = table["value"].to_numpy()
+    row_units = table["units"].astype(object).fillna("") if "units" in table else [""] * len(table)
+    codes, distinct = pd.factorize(np.asarray(row_units, object))
+    for code, value_units in enumerate(distinct):
+        rows = codes == code
+        converted = in_units_of_value(
+            errors[rows], error_units, values[rows], value_units, is_variance=name == "variance"
+        )
+        if converted is None:
+            raise ValueError(f"the {name} is in {error_units}, but the value in {value_units}")
+        errors[rows] = converted
+    table[name] = errors
 
 
 def standard_deviations(table: pd.DataFrame) -> np.ndarray:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from ..files.renaming import require_whole_sets
 from ..files.results import Results
 from ..files.scratch import Scratch
 from ..files.workers import Workers, cluster
+from ..formats.account import describe_files
 from ..formats.datasets import as_dataset, open_source
 from ..formats.delimited import write_rows
 from ..formats.observations import read_table
@@ -49,6 +50,8 @@ def read_observations(
     coordinates: Collection[str] = (),
     decimal: str | None = None,
     encoding: str | None = None,
+    read_as: Mapping[str, str] | None = None,
+    good_flags: Mapping[str, str | Sequence[object]] | None = None,
 ) -> pd.DataFrame:
     """Read observations in any known format as one table, with a row for each value.
 
@@ -57,12 +60,20 @@ def read_observations(
     detected; its rows are indexed by their line, and columns of its own are kept as text.
 
     Args:
-        path: a table, a workbook, a DART sequence, or an IODA, Argo or CF file.
+        path: a table, a workbook, a DART sequence, or an IODA, Argo, ROMS or CF file.
         coordinates: more columns to read as numbers, besides lat, lon, depth and level.
         decimal: "." or ",", for a table that does not show which.
         encoding: for a file that is neither UTF-8 nor marked.
+        read_as: roles for variables or columns, such as {"z": "depth", "sigma": "error:temp"}.
+        good_flags: for a quality flag, the codes that are good, such as {"temp_flag": [0]}.
     """
-    return read_table(Path(path), Reading(coordinates, decimal, encoding))
+    reading = Reading(coordinates, decimal, encoding, (), read_as or {}, good_flags or {})
+    return read_table(Path(path), reading)
+
+
+def inspect_observations(paths: Paths, **options: Any) -> dict[str, Any]:
+    """What `jaxda inspect --json` prints for files of observations alone."""
+    return describe_files(as_paths(paths), options_of(options).reading())
 
 
 def as_paths(paths: Paths) -> list[Path]:

@@ -4,7 +4,9 @@ import dataclasses
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
 
+from ..formats.roles import parse_role
 from ..formats.source import Place
+from ..formats.table import Reading
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose, several
 from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
@@ -27,6 +29,19 @@ class ObservationOptions:
         "OBSERVED=VARIABLE names the variable that an observed name stands for.",
         Group.OBSERVATIONS,
         ByName(str, "OBSERVED=VARIABLE"),
+        default_factory=dict,
+    )
+    read_as: Mapping[str, str] = setting(
+        "NAME=ROLE gives a variable or column of the observations its role: time, lat, lon, depth, "
+        "height, pressure, direction, value, error:VARIABLE, flag, flag:VARIABLE or ignored.",
+        Group.OBSERVATIONS,
+        ByName(str, "NAME=ROLE"),
+        default_factory=dict,
+    )
+    good_flags: Mapping[str, str] = setting(
+        "FLAG=CODE,CODE lists the codes of a quality flag that are good. Others are left out.",
+        Group.OBSERVATIONS,
+        ByName(str, "FLAG=CODE,CODE"),
         default_factory=dict,
     )
     std: Mapping[str, StatedError] = setting(
@@ -96,6 +111,8 @@ class ObservationOptions:
     )
 
     def __post_init__(self) -> None:
+        for role in self.read_as.values():
+            parse_role(role)
         for guard in several(self.no_guard):
             choose("guard", guard, dict.fromkeys(GUARDS))
         require_positive("K-factor", several(self.k_factor))
@@ -103,6 +120,12 @@ class ObservationOptions:
         require_positive("error factor", self.error_factor.values())
         for stated in self.std.values():
             ErrorRule.of(stated)
+
+    def reading(self, coordinates: Sequence[str] = ()) -> Reading:
+        """What the readers need of these settings. `coordinates` are the model's own axes."""
+        return Reading(
+            coordinates, self.decimal, self.encoding, list(self.std), self.read_as, self.good_flags
+        )
 
     def guards(self, name: str) -> bool:
         """Whether the guard of this name is on."""

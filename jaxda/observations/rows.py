@@ -9,15 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..formats.observations import joined, read_table
-from ..formats.table import (
-    Reading,
-    checked_table,
-    is_fill,
-    member_columns,
-    standard_deviations,
-    text_column,
-)
+from ..formats.observations import checked_table, joined, read_with_roles, require_names_exist
+from ..formats.table import is_fill, member_columns, standard_deviations, text_column
 from ..foundation.names import several
 from ..grids import units
 from ..grids.axis import in_units, numbers
@@ -138,12 +131,17 @@ def labels(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[str]]:
 
 def read_all(observations: object, axes: list[str], options: ObservationOptions) -> pd.DataFrame:
     """All files and data frames of observations, as one table."""
-    reading = Reading(axes, options.decimal, options.encoding, list(options.std))
+    reading = options.reading(axes)
+    roles_of_tables = []
     tables = []
     names = []
     for item in several(observations):
         is_frame = isinstance(item, pd.DataFrame)
-        table = checked_table(item, reading) if is_frame else read_table(Path(item), reading)
+        if is_frame:
+            table, roles = checked_table(item, reading)
+        else:
+            table, roles = read_with_roles(Path(item), reading)
+        roles_of_tables.append(roles)
         names.append(f"table {len(names) + 1}" if is_frame else str(item))
         position = options.position
         if isinstance(position, Mapping):
@@ -155,6 +153,7 @@ def read_all(observations: object, axes: list[str], options: ObservationOptions)
         tables.append(table)
     if not tables:
         raise ValueError("Give at least one file of observations.")
+    require_names_exist(reading, roles_of_tables)
     table = joined(tables)
     if len(tables) > 1:
         table["source_file"] = text_column(
