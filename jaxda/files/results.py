@@ -83,6 +83,7 @@ class ResultsInPlace(ResultsInMemory):
             for member in range(count):
                 view = self._held(field, member)[..., *window]
                 analysis = rows[member, span].reshape(view.shape)
+                analysis = self._source(member).stored[field.name].packing.off_fills(analysis)
                 np.copyto(view, analysis, "same_kind", where=~np.isnan(analysis))
         super().put(part, rows[count:].copy())
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import netCDF4
 import numpy as np
 
+from ..formats.blocks import blocks, blocks_of_other_records
 from ..formats.datasets import convert, is_zarr
 from ..formats.drafts import Draft, drafted, unpacked_fill
 from ..formats.netcdf import LOCK
 from ..formats.output import write_errors
-from ..formats.packing import CHECKSUMS, EXTREMES, RANGES
+from ..formats.packing import CHECKSUMS, EXTREMES, RANGES, Packing
 from ..formats.source import Source
 from ..foundation.atomic import draft_of, flush, remove
 from ..grids.copies import values_of_copies
@@ -26,16 +27,24 @@ from .scratch import PIECE_BYTES, original
 
 # A piece may grow so many times to hold a whole chunk, which is then compressed only once.
 _MOST_PIECES_IN_A_CHUNK = 4
+INCREMENTS_ATTRIBUTE = "jaxda_increments"
 
 
 def must_unpack(
-    members: Members, extremes: Mapping[str, tuple[np.ndarray, np.ndarray]], increments: bool
+    members: Members,
+    extremes: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    increments: bool,
+    untouched: Sequence[str],
 ) -> set[str]:
     """What one member cannot pack is unpacked in all, so that they keep one layout.
 
     `extremes` are the least and the greatest value of each field's analysis, for each member.
+    With `increments`, the `untouched` fields are written too, as exactly 0.
     """
-    names = set()
+    names = {name for name in extremes if original(members.sources[0]).rounds(name)}
+    for name in untouched if increments else ():
+        if any(source.stored[name].packing.packed for source in members.sources):
+            names.add(name)
     for name, (least, most) in extremes.items():
         for member in range(members.count):
             packing = members.sources[0 if members.dim else member].stored[name].packing
@@ -46,7 +55,7 @@ def must_unpack(
 
 
 def pieces(
-    fields: StateFields, field: Field, chunks: dict[str, int] | None
+    fields: StateFields, field: Field, chunks: dict[str, int] | None, piece_bytes: int = PIECE_BYTES
 ) -> Iterator[tuple[dict, slice]]:
     """Runs of whole levels, as an index into the variable and a span of its group's values."""
     start = fields.span_of(field).start
@@ -57,7 +66,7 @@ def pieces(
     size = len(axis.values)
     planes_per_index = field.levels // size
     chunk = chunks[axis.dim] if chunks else 1
-    step = max(1, PIECE_BYTES // np.dtype(float).itemsize // (planes_per_index * field.plane.size))
+    step = max(1, piece_bytes // np.dtype(float).itemsize // (planes_per_index * field.plane.size))
     step = max(step // chunk * chunk, min(chunk, _MOST_PIECES_IN_A_CHUNK * step))
     for first in range(0, size, step):
         last = min(first + step, size)
@@ -95,7 +104,7 @@ def write_member(writer: Writer, task: tuple[int, Sequence[Path], Sequence[Path]
                 for field in writer.fields.all:
                     _write_field(writer, file, number, field)
                 if writer.increments:
-                    _mark_as_increments(writer, file, source, writer.members.records[number])
+                    _mark_as_increments(writer, file, number)
             for copy, draft, final in zip(copies, drafts, finals, strict=True):
                 _hand_over(copy, draft, final)
     finally:
@@ -144,13 +153,17 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
             after = writer.results.get(writer.fields.group_of(field), member, span)
             if needs_forecast:
                 before = packing.decode(raw.transpose(to_field_order)).reshape(after.shape)
-                after = _completed(field, before, after)
+                after = completed(field, before, after)
                 if writer.increments:
                     after = after - before
                 extremes = _widened(extremes, after.astype(packing.unpacked))
                 if unpacks:
-                    raw = np.full(raw.shape, unpacked_fill(source, name), packing.unpacked)
-                elif not writer.increments:
+                    raw = np.full(
+                        raw.shape, unpacked_fill(original(source), name), packing.unpacked
+                    )
+                elif writer.increments:
+                    _mark_invalid_as_missing(raw, packing)
+                else:
                     after[after == before] = np.nan
             view = raw.transpose(to_field_order)
             after = after.reshape(view.shape)
@@ -161,7 +174,13 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
     file.mark(name, _changed_attributes(writer, number, name, extremes))
 
 
-def _completed(field: Field, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _mark_invalid_as_missing(raw: np.ndarray, packing: Packing) -> None:
+    """Increments have no valid range, so a cell that only the range had masked needs a fill."""
+    is_invalid = np.isnan(packing.decode(raw)) & ~np.isnan(raw) & ~np.isin(raw, packing.fills)
+    raw[is_invalid] = packing.fill
+
+
+def completed(field: Field, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The analysis with the grid's repeated columns set, and the forecast where there is none."""
     copies = field.plane.copies
     flat_before = before.reshape(len(before), -1)
@@ -193,23 +212,35 @@ def _changed_attributes(writer: Writer, number: int, name: str, extremes: list[f
 
 def _copy_other_records(file: Draft, source: Source, name: str, record: dict[str, int]) -> None:
     source = original(source)
-    for dim, chosen in record.items():
-        for other in set(range(source.stored[name].sizes.get(dim, 0))) - {chosen}:
-            values = np.nan_to_num(source.read(name, {dim: other}), nan=unpacked_fill(source, name))
-            file.put(name, source.selection(name, {dim: other}), values)
+    for index in blocks_of_other_records(source.stored[name], record):
+        values = source.read(name, index)
+        values = np.where(np.isnan(values), unpacked_fill(source, name), values)
+        file.put(name, source.selection(name, index), values)
 
 
-def _mark_as_increments(
-    writer: Writer, file: Draft, source: Source, record: dict[str, int]
-) -> None:
+def _mark_as_increments(writer: Writer, file: Draft, number: int) -> None:
     for name in writer.untouched:
-        packing = source.stored[name].packing
-        raw = source.raw(name, record)
-        zero = packing.encode(np.zeros(())) if packing.holds(0, 0) else np.r_[packing.fills, 0][0]
-        file.put(
-            name, source.selection(name, record), np.where(np.isnan(packing.decode(raw)), raw, zero)
-        )
-    file.mark(None, {"jaxda_increments": " ".join(writer.fields.by_name)})
+        _write_zeros(writer, file, number, name)
+        file.mark(name, _changed_attributes(writer, number, name, [0.0, 0.0]))
+    file.mark(None, {INCREMENTS_ATTRIBUTE: " ".join(writer.fields.by_name)})
+
+
+def _write_zeros(writer: Writer, file: Draft, number: int, name: str) -> None:
+    """Write the increment of a field that was not analysed. Its missing cells stay missing."""
+    source = original(writer.members.sources[number])
+    record = writer.members.records[number]
+    packing = source.stored[name].packing
+    for index in blocks(source.stored[name], record):
+        raw = np.array(source.raw(name, index), packing.stored)
+        is_missing = np.isnan(packing.decode(raw))
+        if name in writer.unpack:
+            raw = np.where(is_missing, unpacked_fill(source, name), 0).astype(packing.unpacked)
+        else:
+            _mark_invalid_as_missing(raw, packing)
+            raw[~is_missing] = packing.encode(np.zeros((), packing.stored))
+        file.put(name, source.selection(name, index), raw)
+    if name in writer.unpack:
+        _copy_other_records(file, source, name, record)
 
 
 class SideVariable(NamedTuple):

@@ -124,6 +124,24 @@ class ZarrSource(StoreSource):
         except (RuntimeError, OSError, ValueError) as error:
             raise ValueError(f"{self.label} cannot be read: {name} is damaged ({error}).") from None
 
+    def read_as_user(self, name: str, index: Index) -> np.ndarray:
+        import xarray as xr
+
+        variable = self._dataset(self.group_of(name)).variables[name][self.selection(name, index)]
+        attrs = {key: variable.attrs[key] for key in (*PACKING, *FILLS) if key in variable.attrs}
+        stored = xr.Dataset({"values": (variable.dims, self.raw(name, index), attrs)})
+        # xarray warns of a variable with two fill values, and masks both.
+        with LOCK, warnings.catch_warnings(action="ignore"):
+            values = xr.decode_cf(stored)["values"].to_numpy()
+        return values.astype(np.result_type(values.dtype, "f4"), copy=False)
+
+    def rounds(self, name: str) -> bool:
+        filters = self._dataset(self.group_of(name)).variables[name].encoding.get("filters") or ()
+        return any(type(codec).__name__ in _LOSSY_CODECS for codec in filters)
+
+
+_LOSSY_CODECS = "Quantize", "BitRound", "FixedScaleOffset", "AsType"
+
 
 def open_raw(path: Path, chunks: dict | None, group: str = "") -> "xr.Dataset":
     import xarray as xr

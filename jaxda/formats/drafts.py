@@ -19,6 +19,15 @@ from .source import Source
 from .tile_drafts import JoinedDraft
 from .tiles import TiledSource
 
+# With one of these attributes, the library rounds all that is written to a variable, even cells
+# that are only written back. It looks for them as it opens a file.
+_ROUNDING = (
+    "least_significant_digit",
+    "_QuantizeBitGroomNumberOfSignificantDigits",
+    "_QuantizeGranularBitRoundNumberOfSignificantDigits",
+    "_QuantizeBitRoundNumberOfSignificantBits",
+)
+
 
 class FileDraft:
     """Values go in as they are stored."""
@@ -97,13 +106,44 @@ def _drafted_file(source: Source, path: Path, unpack: Collection[str]) -> Iterat
             copy_group(old, new, types)
     else:
         shutil.copyfile(source.path, path)
+    with _opened_unrounded(source, path) as file:
+        yield FileDraft(file, source)
+
+
+@contextlib.contextmanager
+def _opened_unrounded(source: Source, path: Path) -> Iterator[netCDF4.Dataset]:
+    """Open a copy of the source, with the attributes that ask for rounding renamed meanwhile."""
+    # An alias has the same length, so a classic file's data need not move.
+    renamed = [
+        (source.location(name), key, f"X{key[1:]}")
+        for name, stored in source.stored.items()
+        for key in _ROUNDING
+        if key in stored.attrs
+    ]
+    if renamed:
+        with LOCK, netCDF4.Dataset(path, "a") as file:
+            for location, key, alias in renamed:
+                file[location].renameAttribute(key, alias)
     with LOCK:
         file = as_stored(netCDF4.Dataset(path, "a"))
     try:
-        yield FileDraft(file, source)
+        yield file
+        with LOCK:
+            for location, key, alias in renamed:
+                file[location].renameAttribute(alias, key)
     finally:
         with LOCK:
             file.close()
+
+
+def _copy_contents(folder: Path, copy: Path) -> None:
+    """Copy a folder without its modes, so that the copy of a protected one can be written."""
+    copy.mkdir(exist_ok=True)
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            _copy_contents(entry, copy / entry.name)
+        else:
+            shutil.copyfile(entry, copy / entry.name)
 
 
 @contextlib.contextmanager
@@ -111,7 +151,7 @@ def _zarr_copy(source: Source, path: Path, types: Mapping[str, np.dtype]) -> Ite
     import zarr
 
     assert source.path is not None
-    shutil.copytree(source.path, path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    _copy_contents(source.path, path)
     group: Any = zarr.open_group(path, mode="r+", use_consolidated=False)
     for name, dtype in types.items():
         old = group[name]

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..grids.header import Index
 from .classic import require_whole
-from .packing import Packing
+from .packing import FILLS, RANGES, Packing
 from .source import Stored, StoreSource, unreadable
 from .wmo import refuse_grib_and_bufr
 
@@ -135,6 +136,31 @@ class NetCDFSource(StoreSource):
             if values.dtype == object and self.stored[name].packing.stored.kind == "U"
             else values
         )
+
+    def read_as_user(self, name: str, index: Index) -> np.ndarray:
+        stored = self.stored[name]
+        if _is_ambiguous(stored):
+            return self.read(name, index)
+        # The library warns of each attribute that it cannot use, which is no news about an output.
+        with self.opened(self.group_of(name)) as file, contextlib.ExitStack() as stack:
+            if stored.attrs.keys() & {*FILLS, *RANGES}:
+                stack.enter_context(warnings.catch_warnings(action="ignore"))
+            variable = file.variables[name]
+            variable.set_auto_maskandscale(True)
+            stack.callback(variable.set_auto_maskandscale, False)
+            values = np.ma.asarray(variable[self.selection(name, index) or ...])
+        return values.astype(np.result_type(values.dtype, "f4"), copy=False).filled(np.nan)
+
+
+def _is_ambiguous(stored: Stored) -> bool:
+    """Whether netCDF4 may mask cells of the forecast itself that other readers take as data.
+
+    It compares a range in unpacked units with the packed values, and gives bytes a default fill.
+    """
+    packing = stored.packing
+    has_float_range = any(np.asarray(stored.attrs.get(key, 0)).dtype.kind == "f" for key in RANGES)
+    is_unfilled_byte = packing.stored.itemsize == 1 and "_FillValue" not in stored.attrs
+    return (packing.packed and has_float_range) or is_unfilled_byte
 
 
 def as_stored(file: netCDF4.Dataset) -> netCDF4.Dataset:

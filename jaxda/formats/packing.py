@@ -10,6 +10,13 @@ import numpy as np
 PACKING = "scale_factor", "add_offset", "_Unsigned"
 FILLS = "_FillValue", "missing_value"
 RANGES = "valid_range", "valid_min", "valid_max"
+# Fill values beyond this, such as 1e20, are never met by an analysis.
+_LARGEST_DATA = 1e18
+
+
+def _fits(number: float, dtype: np.dtype) -> bool:
+    limits = np.iinfo(dtype)
+    return limits.min <= number <= limits.max and number == np.rint(number)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +50,9 @@ class Packing:
         scale, offset = (float(x[0]) if x.size else y for x, y in ((scale, 1.0), (offset, 0.0)))
         fills = [x for name in FILLS for x in numeric(name) if not np.isnan(x)]
         # Bytes have no default fill: every value is in use.
-        if dtype.kind != "f" and dtype.itemsize > 1 and not numeric("_FillValue").size:
+        # A fill that the type cannot hold, such as 1e37 on shorts, leaves the default in force.
+        has_fill = dtype.kind == "f" or any(_fits(x, stored) for x in numeric("_FillValue"))
+        if not has_fill and dtype.itemsize > 1:
             fills.append(netCDF4.default_fillvals[stored.str[1:]])
         with np.errstate(over="ignore"):
             fills = [stored.type(x) if dtype.kind == "f" else x for x in fills]
@@ -97,7 +106,27 @@ class Packing:
     def encode(self, values: np.ndarray) -> np.ndarray:
         if self.packed:
             values = (values.astype(float) - self.offset) / self.scale
-        return np.rint(values) if self.is_integer else values
+        return np.rint(values) if self.is_integer else self.off_fills(values)
+
+    def off_fills(self, values: np.ndarray) -> np.ndarray:
+        """Floats as they are stored, with any that would read as a fill moved by the least step.
+
+        With a fill value of 0, a bound or an increment of 0 would otherwise become land.
+        """
+        for fill in self.fills:
+            if abs(fill) > _LARGEST_DATA:
+                continue
+            is_fill = values.astype(self.stored, copy=False) == fill
+            if is_fill.any():
+                step = max(abs(np.spacing(fill)), np.finfo(self.stored).tiny)
+                moved = fill + step if fill < self.valid[1] else fill - step
+                values = np.where(is_fill, moved, values)
+        return values
+
+    @property
+    def fill(self) -> float:
+        """What to store in a cell of floats so that it reads as missing."""
+        return self.fills[0] if self.fills else np.nan
 
     def holds(self, least: float, most: float) -> bool:
         """Whether values from `least` to `most` can be stored, and read back."""

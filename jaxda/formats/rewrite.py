@@ -8,6 +8,10 @@ import numpy as np
 
 from . import packing
 
+# The library casts a new _FillValue to its variable's type, which can make it a value that is in
+# use. One of another type is therefore written under this name, and renamed.
+_FILL_ALIAS = "jaxda_fill"
+
 
 def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, np.dtype]) -> None:
     """The variables in `unpack`, by their paths from `old`, get those types, and are left empty."""
@@ -33,6 +37,8 @@ def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, 
             dropped = *packing.PACKING, *packing.FILLS, *packing.RANGES
             attrs = {key: value for key, value in attrs.items() if key not in dropped}
             attrs["_FillValue"] = netCDF4.default_fillvals[datatype]
+        if "_FillValue" in attrs and name not in unpack and _has_mistyped_fill(variable):
+            attrs[_FILL_ALIAS] = attrs.pop("_FillValue")
         copy = new.createVariable(
             name,
             datatype,
@@ -48,6 +54,9 @@ def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, 
             large = variable.ndim > 2 and variable.size > 2**22
             for part in np.ndindex(variable.shape[:-2]) if large else [...]:
                 copy[part] = variable[part]
+    for copy in new.variables.values():
+        if _FILL_ALIAS in copy.ncattrs():
+            copy.renameAttribute(_FILL_ALIAS, "_FillValue")
     for name, group in old.groups.items():
         inside = {
             path.removeprefix(f"{name}/"): dtype
@@ -55,6 +64,12 @@ def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, 
             if path.startswith(f"{name}/")
         }
         copy_group(group, new.createGroup(name), inside)
+
+
+def _has_mistyped_fill(variable: netCDF4.Variable) -> bool:
+    if not isinstance(variable.datatype, np.dtype) or variable.dtype.kind not in "fiu":
+        return False
+    return np.asarray(variable.getncattr("_FillValue")).dtype != variable.dtype.newbyteorder("=")
 
 
 def _storage(variable: netCDF4.Variable) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from ..analysis.replace_failed import checked_members
 from ..analysis.run import solve_analysis
 from ..analysis.stages import AppliedAnalysis, SolvedAnalysis
 from ..files import write
+from ..files.check import check_member
 from ..files.outputs import Outputs
 from ..files.ownership import Owner, owning
 from ..files.renaming import require_whole_sets
@@ -259,14 +260,15 @@ def _write(
     outputs = owner.outputs
     plan, members, (table, summary) = analysis.plan, analysis.survey.reader.members, reports
     increments, skipped = plan.options.increments, plan.ensemble.description.skipped
+    untouched = [name for name, why in skipped.items() if why == NOT_CHOSEN]
     writer = write.Writer(
         members,
         plan.fields,
         results,
         None if workers.client is None or workers.scratch is None else workers.scratch.folder,
-        write.must_unpack(members, applied.extremes, increments),
+        write.must_unpack(members, applied.extremes, increments, untouched),
         increments,
-        untouched=[name for name, why in skipped.items() if why == NOT_CHOSEN],
+        untouched,
     )
     side_files = analysis.side_files
     extras = [outputs.extras / name for name in ("maps.npz", "analysis.json", *side_files)]
@@ -284,6 +286,8 @@ def _write(
             report.write_maps(maps_draft, analysis, applied, table)
             for draft, side_file in zip(side_drafts, side_files.values(), strict=True):
                 write.write_side_file(draft, *side_file, writer)
+        with workers.stage("read back"):
+            list(workers.map(check_member, writer, tasks))
         report.write_summary(summary_draft, summary, analysis)
         # An output may replace an input, which must not be open then.
         plan.close()
