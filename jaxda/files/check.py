@@ -15,6 +15,7 @@ import numpy as np
 
 from ..formats.blocks import blocks, blocks_of_other_records
 from ..formats.datasets import is_zarr, open_source
+from ..formats.netcdf import LOCK
 from ..formats.output import WriteError
 from ..formats.packing import FILLS, PACKING, RANGES, STALE, Packing
 from ..formats.source import Source, Stored
@@ -119,12 +120,16 @@ class _Check:
         if not groups:
             self._check_group(old, new)
             return
-        for group in "", *groups:
-            with (
-                contextlib.closing(old.in_group(group, [])) as old_group,
-                contextlib.closing(new.in_group(group, [])) as new_group,
-            ):
-                self._check_group(old_group, new_group)
+        # The netCDF library can crash on a file that is open twice, so each group has its turn.
+        with LOCK:
+            old.close()
+            new.close()
+            for group in "", *groups:
+                with (
+                    contextlib.closing(old.in_group(group, [])) as old_group,
+                    contextlib.closing(new.in_group(group, [])) as new_group,
+                ):
+                    self._check_group(old_group, new_group)
 
     def _check_group(self, old: Source, new: Source) -> None:
         """Its layout and attributes, and the values of the variables that were only copied."""

@@ -34,7 +34,7 @@ def must_unpack(
     members: Members,
     extremes: Mapping[str, tuple[np.ndarray, np.ndarray]],
     increments: bool,
-    untouched: Sequence[str],
+    untouched: Sequence[str] = (),
 ) -> set[str]:
     """What one member cannot pack is unpacked in all, so that they keep one layout.
 

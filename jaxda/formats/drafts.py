@@ -15,7 +15,7 @@ from .datasets import ZarrSource
 from .netcdf import LOCK, as_stored
 from .packing import FILLS, PACKING, RANGES
 from .rewrite import copy_group
-from .source import Source
+from .source import Source, Stored
 from .tile_drafts import JoinedDraft
 from .tiles import TiledSource
 
@@ -98,30 +98,32 @@ def _drafted_file(source: Source, path: Path, unpack: Collection[str]) -> Iterat
             yield FileDraft(group, source)
         return
     if unpack:
-        with (
-            LOCK,
-            netCDF4.Dataset(source.path) as old,
-            netCDF4.Dataset(path, "w", format=old.data_model) as new,
-        ):
-            copy_group(old, new, types)
+        with LOCK:
+            source.close()  # the library can crash on a file that is open twice
+            with (
+                netCDF4.Dataset(source.path) as old,
+                netCDF4.Dataset(path, "w", format=old.data_model) as new,
+            ):
+                copy_group(old, new, types)
     else:
         shutil.copyfile(source.path, path)
-    with _opened_unrounded(source, path) as file:
+    with _opened_for_raw_values(source, path) as file:
         yield FileDraft(file, source)
 
 
 @contextlib.contextmanager
-def _opened_unrounded(source: Source, path: Path) -> Iterator[netCDF4.Dataset]:
-    """Open a copy of the source, with the attributes that ask for rounding renamed meanwhile."""
+def _opened_for_raw_values(source: Source, path: Path) -> Iterator[netCDF4.Dataset]:
+    """Open a copy of the source, with the attributes that hinder writing renamed meanwhile."""
     # An alias has the same length, so a classic file's data need not move.
     renamed = [
         (source.location(name), key, f"X{key[1:]}")
         for name, stored in source.stored.items()
-        for key in _ROUNDING
-        if key in stored.attrs
+        for key in _hindrances(stored)
     ]
     if renamed:
         with LOCK, netCDF4.Dataset(path, "a") as file:
+            if not file.data_model.startswith("NETCDF3"):
+                renamed = [change for change in renamed if change[1] != "_FillValue"]
             for location, key, alias in renamed:
                 file[location].renameAttribute(key, alias)
     with LOCK:
@@ -134,6 +136,18 @@ def _opened_unrounded(source: Source, path: Path) -> Iterator[netCDF4.Dataset]:
     finally:
         with LOCK:
             file.close()
+
+
+def _hindrances(stored: Stored) -> list[str]:
+    keys = [key for key in _ROUNDING if key in stored.attrs]
+    # In a classic file, the library refuses to write beside a fill value of another type.
+    fill = np.asarray(stored.attrs.get("_FillValue", ""))
+    dtype = stored.packing.stored
+    if fill.dtype.kind in "fiu" and dtype.kind in "fiu":
+        is_same_kind = (fill.dtype.kind == "f") == (dtype.kind == "f")
+        if not is_same_kind or fill.dtype.itemsize != dtype.itemsize:
+            keys.append("_FillValue")
+    return keys
 
 
 def _copy_contents(folder: Path, copy: Path) -> None:
