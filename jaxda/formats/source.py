@@ -35,6 +35,7 @@ class Source(Header):
     """
 
     path: Path | None = None
+    _header: tuple[dict[str, Stored], dict[str, Any]] | None = None
 
     @abc.abstractmethod
     def _contents(self) -> tuple[dict[str, Stored], dict[str, Any]]:
@@ -90,9 +91,13 @@ class Source(Header):
         """A variable's path from the root of its file."""
         return name
 
-    @functools.cached_property
+    @property
     def _known(self) -> tuple[dict[str, Stored], dict[str, Any]]:
-        return self._contents()
+        # In Python 3.11 a cached_property has one lock for all instances, which could deadlock
+        # with the netCDF library's.
+        if self._header is None:
+            self._header = self._contents()
+        return self._header
 
     @property
     def stored(self) -> dict[str, Stored]:
