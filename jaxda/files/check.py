@@ -28,7 +28,7 @@ Item = TypeVar("Item")
 
 # An ensemble of up to so many values is checked whole. Of a larger one, a share of the levels is
 # checked that falls to this least one, and differs from member to member.
-_VALUES_CHECKED_WHOLE = 2**24
+_VALUES_CHECKED_WHOLE = 2**22
 _LEAST_SHARE = 1 / 8
 # Small pieces spread a sample through the depth, and stay in the processor's cache.
 _SAMPLED_PIECE_BYTES = 2**19
