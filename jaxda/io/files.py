@@ -277,7 +277,7 @@ def _write(
     with owner.replacing(paths, obsolete) as drafts:
         tasks = [
             (i, [drafts[at].absolute() for at in files], [paths[at] for at in files])
-            for i, files in enumerate(outputs.positions_of(members.sources))
+            for i, files in enumerate(outputs.positions_of(plan.ensemble.members.sources))
         ]
         table_draft, maps_draft, summary_draft, *side_drafts = drafts[len(outputs.members) :]
         with workers.stage("write"):
