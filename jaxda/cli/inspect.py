@@ -38,8 +38,11 @@ def inspect(
     """
     tables = matching_files(observations) if observations else None
     files = matching_files(ensemble) if ensemble or not tables else []
-    if (files or tables) and all(map(holds_observations, files)):
-        facts = inspect_observations([*files, *(tables or ())], **_keywords(flags))
+    if files and not tables and all(map(holds_observations, files)):
+        tables = files
+        files = []
+    if tables and not files:
+        facts = inspect_observations(tables, **_keywords(flags))
         print_facts = print_observation_files
     else:
         with working() as show:

@@ -19,8 +19,17 @@ from .roms_observations import is_roms_observations
 from .source import Source
 from .table import BAD_CODES, Reading, standard_deviations
 
-_SAMPLE_DIMENSIONS = {"obs", "row", "nobs", "n_obs", "observation", "observations", "profile"}
-_OBSERVATION_ATTRIBUTES = {"featureType", "gds_version_id", "processing_level"}
+_SAMPLE_DIMENSIONS = {
+    "obs",
+    "row",
+    "casts",
+    "nobs",
+    "n_obs",
+    "observation",
+    "observations",
+    "profile",
+}
+_FEATURE_TYPES = "point", "timeseries", "trajectory", "profile"
 
 
 def holds_observations(path: Path) -> bool:
@@ -43,18 +52,20 @@ def holds_observations(path: Path) -> bool:
 
 
 def _holds_samples(source: Source) -> bool:
-    if source.attrs.keys() & _OBSERVATION_ATTRIBUTES or source.sizes.keys() & _SAMPLE_DIMENSIONS:
+    feature_type = str(source.attrs.get("featureType", "")).lower()
+    if feature_type.startswith(_FEATURE_TYPES) or "gds_version_id" in source.attrs:
         return True
-    # The points of a track each have their own time, and the cells of a mesh do not.
-    dims = {
-        role: {
+    time_dims, latitude_dims = (
+        {
             source.variables[entry.name].dims
             for entry in entries_of(source)
             if for_coordinate(entry, role)
         }
         for role in ("time", "lat")
-    }
-    return bool(dims["time"] & dims["lat"] - {()})
+    )
+    # The points of a track each have their own time, and the cells of a mesh do not.
+    sample_dims = {(dim,) for dim in _SAMPLE_DIMENSIONS} | time_dims
+    return bool(latitude_dims & sample_dims - {()})
 
 
 def describe_files(paths: Sequence[Path], reading: Reading) -> dict[str, Any]:

@@ -41,12 +41,25 @@ def column_entry(name: object, numeric: bool) -> Entry:
     return Entry(str(name), {"units": stated_units(name)}, numeric)
 
 
-def times_in(cells: Cells, entry: Entry) -> np.ndarray:
-    """A column of dates, decoded if its units are such as "days since 2020-01-01"."""
+def times_in(roles: Roles, cells: Cells, entry: Entry) -> np.ndarray:
+    """A column of dates. Counts are decoded, and times of day are joined to the column `date`."""
     column = cells.at(entry.name)
+    if day := _day_of(roles, cells, entry):
+        roles.use(day, "time", "the day of the time")
+        pairs = zip(cells.at(day.name), column, strict=True)
+        return np.array([f"{date} {clock}" if date and clock else "" for date, clock in pairs])
     if not is_date(entry):
         return column
     return as_datetimes(decoded(np.array(pd.to_numeric(column), float), entry.units))
+
+
+def _day_of(roles: Roles, cells: Cells, time: Entry) -> Entry | None:
+    """The column `date`, if the time's own column holds only times of day."""
+    day = roles.with_key("date")
+    if day is None or day == time:
+        return None
+    clocks = [str(cell) for cell in pd.unique(cells.at(time.name)) if cell]
+    return day if all(re.match(r"\d\d?:\d\d", clock) for clock in clocks) else None
 
 
 def as_qc(codes: np.ndarray, refused: np.ndarray) -> np.ndarray:
@@ -70,6 +83,8 @@ def record_carried(roles: Roles, entry: Entry, reading: Reading) -> None:
         roles.use(entry, "coordinate", Evidence.NAME)
     elif entry.key.removesuffix("_units") in (*VERTICALS, "height_above_ground"):
         roles.use(entry, "units", Evidence.NAME)
+    elif roles.format_name == "DART" and re.search("qc|quality", entry.key):
+        roles.use(entry, "flag", "format; it is part of qc")
     else:
         roles.ignore(entry, "carried to the diagnostics")
 
@@ -93,9 +108,9 @@ def with_known_names(
             record_carried(roles, entry, reading)
     table = table.set_axis(names, axis=1)
     for column, entry in chosen.items():
-        if column == "time" and is_date(entry):
+        if column == "time" and (is_date(entry) or _day_of(roles, cells, entry)):
             table = table.drop(columns=[name for name in names if column_key(name) == "time"])
-            table["time"] = times_in(cells, entry)
+            table["time"] = times_in(roles, cells, entry)
         elif entry.key != column:
             table[f"{column} ({entry.units})" if entry.units else column] = cells.at(entry.name)
     if value is not None:

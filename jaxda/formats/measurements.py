@@ -38,14 +38,14 @@ def _coordinate(
     roles: Roles, role: str, entry: Entry, value: Entry, samples: Aligned
 ) -> Coordinate:
     values = samples.at(entry.name)
-    refused = refused_rows(roles, entry, value, samples)
+    refused = _refused_coordinates(roles, entry, value, samples)
     copy = roles.adjusted_copy(entry)
     if role in VERTICALS and copy is not None and samples.has(copy.name):
         roles.use(copy, role, f"the adjusted {entry.name}", value)
         is_adjusted = superseded(roles, entry, value, samples)
         factor = units.scale(copy.units, entry.units) or 1.0
         values = np.where(is_adjusted, samples.at(copy.name) * factor, values)
-        refused = np.where(is_adjusted, refused_rows(roles, copy, value, samples), refused)
+        refused = np.where(is_adjusted, _refused_coordinates(roles, copy, value, samples), refused)
     if role in ("lat", "lon", "direction"):
         values = _in_degrees(role, entry, value, values)
     elif _counts_the_other_way(role, entry):
@@ -98,8 +98,18 @@ def refused_rows(roles: Roles, owner: Entry, value: Entry, samples: Aligned) -> 
     return refused
 
 
-def any_refused(own: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndarray:
-    return np.logical_or.reduce([own, *(coordinate.refused for coordinate in coordinates)])
+def _refused_coordinates(roles: Roles, owner: Entry, value: Entry, samples: Aligned) -> np.ndarray:
+    """Where a coordinate's flags refuse it, without reading again those that the value has too."""
+    flags_of_value = {flag.name for flag in roles.flags_of(value, samples, value)}
+    refused = np.zeros(len(samples.at(None)), bool)
+    for flag in roles.flags_of(owner, samples, value):
+        if flag.name not in flags_of_value:
+            refused |= refused_by(roles, flag, samples)
+    return refused
+
+
+def any_refused(of_value: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndarray:
+    return np.logical_or.reduce([of_value, *(coordinate.refused for coordinate in coordinates)])
 
 
 def superseded(roles: Roles, entry: Entry, value: Entry, samples: Aligned) -> np.ndarray:

@@ -165,7 +165,8 @@ def _verdict_of_bits(
     if any(meaning_of(words) == BAD_FLAG for words in conditions):
         return BAD_FLAG
     unknown = [words for words in conditions if meaning_of(words) == UNKNOWN_FLAG]
-    if unknown and _is_about_quality(flag):
+    undeclared_bits = code & ~int(np.bitwise_or.reduce([int(mask) for mask in masks]))
+    if (unknown or undeclared_bits) and _is_about_quality(flag):
         return UNKNOWN_FLAG
     # The bits of a status word mostly describe the instrument, and not the value.
     for words in unknown:

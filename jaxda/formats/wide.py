@@ -131,7 +131,7 @@ def _rows_of(roles: Roles, value: Entry, cells: Cells, ndbc: bool) -> tuple[dict
     columns: dict[str, object] = {}
     for role, (entry, places, _) in coordinates.items():
         header = f"{role} ({entry.units})" if role in VERTICALS and entry.units else role
-        columns[header] = times_in(cells, entry) if role == "time" else places
+        columns[header] = times_in(roles, cells, entry) if role == "time" else places
     columns |= {"variable": label, "value": values, "units": value.units}
     fill = np.nan
     if ndbc:

@@ -10,6 +10,7 @@ import xarray as xr
 from commands import EAST, NORTH, near
 
 from jaxda.cli.inspect import inspect
+from jaxda.formats.account import holds_observations
 from jaxda.formats.quality import meaning_of
 from jaxda.io import read_observations
 
@@ -228,3 +229,15 @@ def test_inspect_accounts_for_every_variable(capsys):
     assert facts["ignored"] == {"date_update": "another date"}
     inspect(observations=[Path("obs.nc")])
     assert "Ignored (another date): date_update" in capsys.readouterr().out
+
+
+def test_a_time_of_day_is_joined_to_its_date():
+    wide = table("date,time,lat,lon,t", "2020-03-04,21:30,1,2,3")
+    long = table("date,time,variable,value,std", "2020-03-04,21:30,t,2,3")
+    assert [*wide.time, *long.time] == ["2020-03-04 21:30"] * 2
+
+
+def test_a_grid_with_rows_is_still_inspected_as_a_member():
+    place = {"lat": (("row", "column"), np.ones((2, 2)), NORTH)}
+    xr.Dataset(place, attrs={"featureType": "GRID"}).to_netcdf("member.nc")
+    assert not holds_observations(Path("member.nc"))
