@@ -13,7 +13,7 @@ from .tiles import TiledSource, overlap
 
 class _Piece(NamedTuple):
     name: str
-    index: dict[str, int | slice]
+    part: dict[str, int | slice]
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int  # in the scratch file
@@ -30,7 +30,6 @@ class JoinedDraft:
         self._scratch = scratch
         self._pieces: list[_Piece] = []
         self._marks: list[tuple[str | None, Mapping[str, Any]]] = []
-        self._computed_cells: dict[tuple[str, ...], np.ndarray] = {}
 
     def put(self, name: str, selection: tuple, raw: np.ndarray) -> None:
         index = dict(zip(self._source.stored[name].sizes, selection, strict=True))
@@ -64,7 +63,7 @@ class JoinedDraft:
                 continue
             whole = np.memmap(self._scratch, dtype, "r", offset, shape or (1,)).reshape(shape)
             values = np.array(whole[shared.in_part])
-            is_computed = self._is_computed(name, index)[shared.in_part]
+            is_computed = self._source.is_computed(name, index)[shared.in_part]
             if not is_computed.all():
                 if name in fills:
                     kept = np.nan_to_num(tile.source.read(name, shared.in_tile), nan=fills[name])
@@ -72,13 +71,3 @@ class JoinedDraft:
                     kept = tile.source.raw(name, shared.in_tile)
                 np.copyto(values, kept, "unsafe", ~is_computed)
             yield name, tile.source.selection(name, shared.in_tile), values
-
-    def _is_computed(self, name: str, index: Mapping[str, int | slice]) -> np.ndarray:
-        """For each cell of a piece, whether it lies in some tile's interior."""
-        sizes = self._source.stored[name].sizes
-        dims = tuple(dim for dim in sizes if dim in self._source.tiles[0].extents)
-        if dims not in self._computed_cells:
-            self._computed_cells[dims] = self._source.computed_cells(dims)
-        shape = [size if dim in dims else 1 for dim, size in sizes.items()]
-        everywhere = np.broadcast_to(self._computed_cells[dims].reshape(shape), [*sizes.values()])
-        return everywhere[*index.values(), ...]

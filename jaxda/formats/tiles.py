@@ -1,7 +1,8 @@
 """The files of a restart that is split by processor, read as one grid."""
 
 import collections
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class TiledSource(Source):
         self.tiles = list(tiles)
         self.label = label
         self.path = tiles[0].source.path
+        self._computed_cells: dict[tuple[str, ...], np.ndarray] = {}
 
     @property
     def files(self) -> list[Source]:
@@ -91,6 +93,41 @@ class TiledSource(Source):
             interiors = [tile.extents[dim].interior for dim in dims]
             is_computed[tuple(slice(cells.start, cells.stop) for cells in interiors)] = True
         return is_computed
+
+    def is_computed(self, name: str, index: Index) -> np.ndarray:
+        """For each cell of a part of a variable, whether it lies in some tile's interior."""
+        sizes = self.stored[name].sizes
+        dims = tuple(dim for dim in sizes if dim in self.tiles[0].extents)
+        if dims not in self._computed_cells:
+            self._computed_cells[dims] = self.computed_cells(dims)
+        shape = [size if dim in dims else 1 for dim, size in sizes.items()]
+        everywhere = np.broadcast_to(self._computed_cells[dims].reshape(shape), [*sizes.values()])
+        return everywhere[*self.selection(name, index), ...]
+
+    def rounds(self, name: str) -> bool:
+        with _visiting(self.tiles[0]) as file:
+            return file.rounds(name)
+
+    def read_as_user(self, name: str, index: Index) -> np.ndarray:
+        """It reads the halos too, and raises ValueError if one is not a copy of its neighbour."""
+        sizes = self.stored[name].sizes
+        is_computed = self.is_computed(name, index)
+        values = np.full(is_computed.shape, np.nan, self.stored[name].packing.unpacked)
+        is_read = np.zeros(is_computed.shape, bool)
+        for tile in self.tiles:
+            region = {dim: extent.stored for dim, extent in tile.extents.items()}
+            shared = overlap(tile, region, sizes, index)
+            if shared is None:
+                continue
+            with _visiting(tile) as file:
+                tile_values = file.read_as_user(name, shared.in_tile).astype(values.dtype)
+            part = *shared.in_part, ...
+            repeated = is_read[part]
+            if not np.array_equal(values[part][repeated], tile_values[repeated], equal_nan=True):
+                raise ValueError(f"{name} differs between two tiles in a halo that they share.")
+            np.copyto(values[part], tile_values, where=is_computed[part])
+            is_read[part] = is_computed[part]
+        return values
 
     def _joined(self, name: str, index: Index) -> np.ndarray:
         stored = self.stored[name]
@@ -179,9 +216,16 @@ def _absent_value(stored: Stored) -> object:
 
 
 def _read(tile: Tile, name: str, index: Index) -> np.ndarray:
+    with _visiting(tile) as file:
+        return file.raw(name, index)
+
+
+@contextlib.contextmanager
+def _visiting(tile: Tile) -> Iterator[Source]:
+    """The tile's file, which may stay open until so many others have been read."""
     with LOCK:
         _open_tiles[id(tile.source)] = tile.source
         _open_tiles.move_to_end(id(tile.source))
         if len(_open_tiles) > _MOST_OPEN_TILES:
             _open_tiles.popitem(last=False)[1].close()
-        return tile.source.raw(name, index)
+        yield tile.source

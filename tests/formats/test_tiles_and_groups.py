@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxda.formats import tiles
 from jaxda.formats.datasets import open_source
+from jaxda.formats.drafts import FileDraft
 from jaxda.formats.tile_sets import joined
 from jaxda.io import analyse_files
 
@@ -219,3 +220,26 @@ def test_a_file_is_not_read_while_xarray_reads_another():
         assert reader.is_alive()
     reader.join()
     source.close()
+
+
+@pytest.mark.parametrize("place", ["interior", "halo", "group"])
+def test_the_check_of_the_drafts_finds_one_wrong_value(place, monkeypatch):
+    if place == "group":
+        paths = [f"m{member}.nc" for member in MEMBERS]
+        for member, path in enumerate(paths):
+            plain_state(member).to_netcdf(path, group="core")
+    else:
+        paths = [p for m in MEMBERS for p in write_nemo_tiles(nemo_state(m), f"m{m}_{{}}.nc")]
+    put = FileDraft.put
+    # The last tile, and no other, is 5 cells wide and 5 high. Its first column is a halo.
+    shape = (6, 7) if place == "group" else (5, 5)
+
+    def put_wrongly(draft, name, selection, raw):
+        if raw.shape[-2:] == shape:
+            raw[0, 3, 0 if place == "halo" else 3] += 1
+        put(draft, name, selection, raw)
+
+    monkeypatch.setattr(FileDraft, "put", put_wrongly)
+    with pytest.raises(OSError, match=r"failed its check: (core/)?tn"):
+        analyse_files(paths, "obs.csv", "out", **FILTER)
+    assert not list(Path("out").glob("*.nc"))
