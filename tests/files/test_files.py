@@ -245,7 +245,7 @@ from jaxda.cli import main
 signal.signal(signal.SIGXFSZ, signal.{"SIG_DFL" if disaster == "kill" else "SIG_IGN"})
 write = io.files.write.write_member
 def write_then_fail(writer, task):
-    if task[2].name == "m3.nc":
+    if task[2][0].name == "m3.nc":
         resource.setrlimit({resource.RLIMIT_CORE}, (0, 0))
         resource.setrlimit({resource.RLIMIT_FSIZE}, (2000, 2000))
     write(writer, task)
