@@ -123,7 +123,7 @@ class Turn:
         variables = np.broadcast_to(np.asarray(numbers, np.int32), block.wet.shape)
         for batch, piece in self.pieces(block, stride):
             inputs = self.evidence_terms, self.network, piece, cut(variables, batch)
-            paste(sums, batch, kernels.evidence(self.context, *inputs))
+            paste(sums, batch, kernels.evidence(self.context, *inputs))  # pyright: ignore[reportArgumentType]
         return sums
 
 

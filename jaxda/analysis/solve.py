@@ -158,7 +158,7 @@ class Solver:
         in_any_turn = np.any([~np.isnan(other.values) for other in selections], 0)
         counts_for = variables_taught(self._variables_observed(), in_any_turn)  # pyright: ignore[reportArgumentType]
         padded_terms = _padded(np.asarray(terms).T, count, selection.context.dtype).T
-        return jax.device_put(Terms(padded_terms, _padded(counts_for.T, count, bool).T))
+        return jax.device_put(Terms(padded_terms, _padded(np.asarray(counts_for).T, count, bool).T))
 
     def _variables_observed(self) -> np.ndarray:
         """(observed, variables), up to the last that is observed and for one more, which is not."""

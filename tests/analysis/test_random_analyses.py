@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from commands import jaxda, near
 
+from jaxda.analysis import solve
 from jaxda.io import analyse_files
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
@@ -196,3 +197,11 @@ def test_types_in_turn_with_shrinkage_and_with_given_members(rows):
     ended = jaxda("observe", *store(case), "--observations", "rows.csv", "--out", "given.csv")
     assert ended.code == 0, ended.err
     check(case, rows)
+
+
+@pytest.mark.filterwarnings("error:Some donated buffers")
+def test_a_large_solve_gives_no_warning_of_donated_buffers(monkeypatch):
+    monkeypatch.setattr(solve, "_LARGE_SHARE", 0)
+    case = draw(4)
+    store(case)
+    check(case)
