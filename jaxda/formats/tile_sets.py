@@ -38,10 +38,10 @@ def joined(sources: Iterable[Source], absent_tiles: int = 0) -> list[Source]:
         _require_complete(tile_set, absent_tiles)
         _require_alike(tile_set)
     _require_same_cover(sets)
-    set_of_file: dict[Source, Source] = {
-        file: tile_set for tile_set in sets for file in tile_set.files
-    }
-    return list(dict.fromkeys(set_of_file.get(file, file) for file in files))
+    whole_of = {file: file for file in files}
+    for tile_set in sets:
+        whole_of |= dict.fromkeys(tile_set.files, tile_set)
+    return list(dict.fromkeys(whole_of.values()))
 
 
 def _sets_by_name(tiles: Sequence[Tile], absent_tiles: int) -> list[TiledSource]:
