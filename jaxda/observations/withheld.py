@@ -60,6 +60,10 @@ def _is_near(name: str, other: str) -> bool:
     shorter, longer = sorted(["".join(words), "".join(other_words)], key=len)
     if shorter == longer or "".join(words) in other_words:
         return True
+    # Names such as noaa18 and noaa19 are two platforms, of which one may be absent today.
+    is_numbered = all(re.search(r"\d", text) for text in (shorter, longer))
+    if is_numbered and re.sub(r"\d", "", shorter) == re.sub(r"\d", "", longer):
+        return False
     if len(shorter) < _SHORTEST_FOR_ONE_SLIP:
         return False
     if len(shorter) > _SHORTEST_FOR_ONE_SLIP and longer.startswith(shorter):

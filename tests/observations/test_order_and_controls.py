@@ -90,6 +90,8 @@ def test_a_misspelt_type_is_refused_and_an_absent_one_is_not():
             report_unmatched(name, ["buoy", "sea_level", "drifting", "drifters", "argo.nc"], [])
     with pytest.warns(UserWarning, match="glider"):
         report_unmatched("glider", ["ship", "buoy"], [])
+    with pytest.warns(UserWarning, match="noaa18"):
+        report_unmatched("noaa18", ["noaa19"], [])
 
 
 @pytest.mark.parametrize(
