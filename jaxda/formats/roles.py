@@ -133,7 +133,7 @@ class Roles:
         """The flag's codes that the user calls good, if any were given."""
         for name, codes in self._reading.good_flags.items():
             if is_named(flag, name):
-                listed = codes.split(",") if isinstance(codes, str) else np.ravel(codes)
+                listed = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes))
                 return [str(code).strip() for code in listed]
         return None
 

@@ -74,7 +74,9 @@ class Samples:
         """A variable's dimensions, without the one along which its characters form words."""
         variable = self.source.variables[name]
         if variable.dtype == "S1" and variable.dims and variable.dims[-1] not in self.index:
-            is_word = len(variable.dims) > 1 or re.search("str|len|char", variable.dims[-1].lower())
+            is_word = len(variable.dims) > 1 or re.search(
+                "str|len|char", "".join(variable.dims).lower()
+            )
             if is_word:
                 return {dim: variable.sizes[dim] for dim in variable.dims[:-1]}
         return variable.sizes
@@ -127,7 +129,7 @@ class Samples:
         calendar = str(attrs.get("calendar", "standard")).lower()
         if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
             codes, distinct = pd.factorize(self.at(name))
-            dates = as_dates(decoded(distinct, str(attrs["units"]), calendar), calendar)
+            dates = as_dates(decoded(np.asarray(distinct), str(attrs["units"]), calendar), calendar)
             return np.asarray(text_column(codes, [date.isoformat() for date in dates]))
         return as_datetimes(decoded(self.at(name), str(attrs["units"]), calendar) + later)
 

@@ -68,7 +68,7 @@ def melted(cells: pd.DataFrame, reading: Reading, usual: str | None) -> tuple[pd
     parts = [_rows_of(roles, value, Cells(cells), ndbc) for value in values]
     carried = _carried(roles, cells, reading)
     parts = [carried.assign(**part)[kept] for part, kept in parts]
-    table = pd.concat(parts).sort_index(kind="stable")
+    table = pd.DataFrame(pd.concat(parts)).sort_index(kind="stable")
     has_errors = {"std", "variance"} & {*map(column_key, table.columns)}
     return table if has_errors else table.assign(std=np.nan), roles
 
