@@ -193,7 +193,7 @@ class _Check:
                 expected = completed(field, before, expected)
                 if writer.increments:
                     expected = expected - before
-            shape = [len(range(sizes[dim])[index.get(dim, slice(None))]) for dim in field_dims]
+            shape = [len(range(sizes[dim])[part.get(dim, slice(None))]) for dim in field_dims]
             expected = expected.reshape(shape).transpose(np.argsort(to_field_order).astype(int))
             self._require_values(name, index, expected, "an analysis")
 

@@ -149,7 +149,7 @@ class NetCDFSource(StoreSource):
             variable.set_auto_maskandscale(True)
             stack.callback(variable.set_auto_maskandscale, False)
             values = np.ma.asarray(variable[self.selection(name, index) or ...])
-        return values.astype(np.result_type(values.dtype, "f4"), copy=False).filled(np.nan)
+        return np.ma.filled(values.astype(np.result_type(values.dtype, "f4"), copy=False), np.nan)
 
 
 def _is_ambiguous(stored: Stored) -> bool:
