@@ -57,7 +57,7 @@ class ShiftedTarget(AbstractPatterns):
             raise ValueError("The shift must be one distance, or a list of them.")
 
     def halo(self) -> int:
-        return math.floor(np.max(self.shift)) + 1
+        return math.floor(np.asarray(self.shift).max()) + 1
 
     def patterns(self, window: FieldWindow) -> Array:
         copies = [
