@@ -185,10 +185,11 @@ class _Check:
         piece_bytes = PIECE_BYTES if chunks else _SAMPLED_PIECE_BYTES
         for part, span in self._sample(pieces(writer.fields, field, chunks, piece_bytes), member):
             index = fixed | part
+            forecast_index = writer.members.with_stand_in(index)
             expected = writer.results.get(writer.fields.group_of(field), member, span)
             keeps_cells = np.isnan(expected).any()
             if keeps_cells or writer.increments or len(field.plane.copies[0]):
-                before = self.forecast.read(name, index).transpose(to_field_order)
+                before = self.forecast.read(name, forecast_index).transpose(to_field_order)
                 before = before.reshape(expected.shape)
                 expected = completed(field, before, expected)
                 if writer.increments:
@@ -213,14 +214,17 @@ class _Check:
         elif self.writer.increments:
             is_wrong |= is_missing & ~np.isnan(self.draft.read(name, index))
         elif is_missing.any():
-            self._require_unchanged(self.forecast, self.draft, name, index, is_missing)
+            before = self.forecast.raw(name, self.writer.members.with_stand_in(index))
+            self._require_stored(self.draft, name, index, before, is_missing)
         if is_wrong.any():
             self._fail_at(self.draft, name, index, is_wrong, values, expected, what)
 
-    def _require_unchanged(
-        self, old: Source, new: Source, name: str, index: Index, where: np.ndarray | bool = True
+    def _require_unchanged(self, old: Source, new: Source, name: str, index: Index) -> None:
+        self._require_stored(new, name, index, old.raw(name, index), np.True_)
+
+    def _require_stored(
+        self, new: Source, name: str, index: Index, before: np.ndarray, where: np.ndarray | np.bool_
     ) -> None:
-        before = old.raw(name, index)
         after = new.raw(name, index)
         is_wrong = _differences(before, after) & where
         if is_wrong.any():

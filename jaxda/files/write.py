@@ -148,7 +148,7 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
         if members.dim:
             fixed[members.dim] = member
         for part, span in pieces(writer.fields, field, chunks):
-            raw = np.array(source.raw(name, fixed | part), packing.stored)
+            raw = _stored_forecast(members, number, name, fixed | part)
             # NaN marks the cells that keep their stored value.
             after = writer.results.get(writer.fields.group_of(field), member, span)
             if needs_forecast:
@@ -172,6 +172,15 @@ def _write_field(writer: Writer, file: Draft, number: int, field: Field) -> None
     if unpacks:
         _copy_other_records(file, source, name, record)
     file.mark(name, _changed_attributes(writer, number, name, extremes))
+
+
+def _stored_forecast(members: Members, number: int, name: str, index: dict) -> np.ndarray:
+    """A copy of the stored values. A failed member's own must not survive, even on land."""
+    source = members.sources[number]
+    forecast_index = members.with_stand_in(index)
+    if forecast_index != index:
+        source = original(source)  # a copy in memory may hold the stand-in's analysis by now
+    return np.array(source.raw(name, forecast_index), source.stored[name].packing.stored)
 
 
 def _mark_invalid_as_missing(raw: np.ndarray, packing: Packing) -> None:

@@ -27,6 +27,7 @@ from ..grids.copies import values_of_copies
 from ..grids.field import Field
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Bounds, Options
+from ..state.members import Members
 from ..state.reader import Part
 from .result import DatasetAnalysis, Later, deferred, options_of
 
@@ -95,7 +96,7 @@ def analyse_dataset(
     analysed = source.dataset.copy()
     for field in fields.all:
         rows = rows_of(field, range(members.count))
-        analysed[field.name] = _merged(plan, source.dataset, field, rows, field.name in unpack)
+        analysed[field.name] = _merged(analysis, source.dataset, field, rows, field.name in unpack)
     remembered = {name: _side_dataset(file, rows_of) for name, file in side_files.items()}
     table = functools.cache(lambda: table_of(plan, analysis.comparison, apply().posterior))
     return deferred(
@@ -207,18 +208,36 @@ def _with_copies(before: np.ndarray, after: np.ndarray, copies: tuple, axes: int
     return flat.reshape(after.shape)
 
 
+def _with_stand_ins(variable: "xr.Variable", members: Members, record: dict) -> "xr.Variable":
+    """In this record, a failed member's own values must not survive, even on land."""
+    import xarray as xr
+
+    order = [members.stand_ins.get(member, member) for member in range(members.count)]
+    replaced = variable.isel({members.dim: order})
+    for dim, position in record.items():
+        is_in_record = xr.Variable(dim, np.arange(variable.sizes[dim]) == position)
+        replaced = replaced.where(is_in_record, variable)
+    return variable.copy(data=replaced.transpose(*variable.dims).data)
+
+
 def _merged(
-    plan: Plan, dataset: "xr.Dataset", field: Field, rows: np.ndarray, unpack: bool
+    analysis: stages.SolvedAnalysis,
+    dataset: "xr.Dataset",
+    field: Field,
+    rows: np.ndarray,
+    unpack: bool,
 ) -> "xr.Variable":
     """The variable with its analysis in the cells that have one."""
     import xarray as xr
 
-    members = plan.reader.members
-    increments = plan.options.increments
+    members = analysis.survey.reader.members
+    increments = analysis.plan.options.increments
     variable = dataset.variables[field.name]
     plane = list(field.plane.dims)
     dims = [*filter(None, [members.dim]), *field.layout.levels, *plane]
     fixed = {dim: members.records[0].get(str(dim), 0) for dim in variable.dims if dim not in dims}
+    if members.dim and members.stand_ins:
+        variable = _with_stand_ins(variable, members, fixed)
     before = variable.isel(fixed).transpose(*dims)
     after = xr.Variable(dims, rows if members.dim else rows[0])
     if len(field.plane.copies[0]):

@@ -92,6 +92,12 @@ class Members:
         sources = [self.sources[member] for member in order]
         return Members(sources, None, [self.records[member] for member in order], stand_ins)
 
+    def with_stand_in(self, index: Mapping) -> Mapping:
+        """The index of one member's forecast, which is its stand-in's if it has failed."""
+        if self.dim is None or not isinstance(index.get(self.dim), int):
+            return index
+        return {**index, self.dim: self.stand_ins.get(index[self.dim], index[self.dim])}
+
     def first(self) -> "Members":
         """The first member alone."""
         record = self.records[0] | ({self.dim: 0} if self.dim else {})
