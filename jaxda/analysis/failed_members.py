@@ -26,10 +26,12 @@ _SUSPECT, _FAILED = 15, 100
 _LENIENCE = 10
 # A range counts as at least this share of its values' size, and of the field's widest range.
 _LEAST_WIDTH = 0.01
-# An amount such as rain is intermittent if its least value is below this share of its greatest.
+# An amount such as rain is intermittent if one end of its range is this share of the other.
 _ABSENT = 1e-6
 # With fewer members than this, one number of each is too small a sample to have a range.
 _FEW_MEMBERS = 4
+# A field is patchy, as ice is, if most members lack more than this share of its cells.
+_PATCHY = 0.1
 
 
 class Extremes(NamedTuple):
@@ -41,7 +43,7 @@ class Extremes(NamedTuple):
     shared_fill: np.ndarray  # (levels,): such a number in a cell of every member; or NaN
     is_infinite: np.ndarray  # (members,)
     holes: np.ndarray  # (members,): how many cells each lacks that another member has
-    cells: int  # that any member has
+    cells: int  # that any member has, apart from masked land
 
     def joined(self, other: "Extremes") -> "Extremes":
         return Extremes(
@@ -121,9 +123,10 @@ def _extremes(reader: StateReader, field: Field, window: Window) -> Extremes:
         on_level = values[:, level]
         if not is_wet.all():
             is_present = np.isfinite(on_level.compress(~is_wet, 1))
-            is_in_any = is_present.any(0)
-            holes += (is_in_any & ~is_present).sum(1)
-            cells += int(is_in_any.sum())
+            # A cell that all members have, and that is not wet, is masked land.
+            is_in_some = is_present.any(0) & ~is_present.all(0)
+            holes += (is_in_some & ~is_present).sum(1)
+            cells += int(is_in_some.sum())
             on_level = on_level.compress(is_wet, 1)
         if not on_level.size:
             continue
@@ -167,16 +170,26 @@ def _stores_infinity(members: Members, member: int, field: Field, window: Window
 def _judge_missing(health: Health, field: Field) -> None:
     """A few holes are sound: a model may store nothing where a member has no ice or snow."""
     extremes, name = health.extremes[field.name], field.name
+    most_holes = extremes.cells / 2
+    if _is_patchy(extremes, field):
+        most_holes = extremes.cells - 1
     for member, holes in enumerate(extremes.holes.tolist()):
         fills = extremes.fill[member][_is_outside(extremes.fill[member], extremes)]
         if extremes.is_infinite[member]:
             health.failed.setdefault(member, f"has blown up: its {name} is infinite")
-        elif holes > extremes.cells / 2:
+        elif holes > most_holes:
             cause = f"has blown up: its {name} is NaN in {holes:,} of {extremes.cells:,} cells"
             health.failed.setdefault(member, cause)
         elif len(fills):
             cause = f"holds {fills[0]:g} in {name}, a fill value that no _FillValue declares"
             health.failed.setdefault(member, cause)
+
+
+def _is_patchy(extremes: Extremes, field: Field) -> bool:
+    """Whether it is usual for a member to lack much of this field, and no member has all of it."""
+    usual_holes = np.sort(extremes.holes)[(len(extremes.holes) - 1) // 2]
+    covers_grid = extremes.cells == field.levels * field.plane.size
+    return not covers_grid and _PATCHY * extremes.cells < usual_holes < extremes.cells
 
 
 def _is_outside(numbers: np.ndarray, extremes: Extremes) -> np.ndarray:
@@ -202,14 +215,29 @@ def _judge_ranges(health: Health, field: Field) -> None:
         least, most = extremes.least[members, level], extremes.most[members, level]
         excess, low, high = _excess(least, most, least_width)
         place = f" on level {level + 1}" if field.levels > 1 else ""
+        has_failed = (excess > _FAILED) | _lies_wholly_apart(least, most, excess)
         for row in np.flatnonzero(excess > _SUSPECT):
             value = most[row] if most[row] - high > low - least[row] else least[row]
             cause = (
                 f"has {field.name} of {value:.4g}{place}, where the other members have "
                 f"{low:.4g} to {high:.4g}"
             )
-            verdicts = health.failed if excess[row] > _FAILED else health.suspect
+            verdicts = health.failed if has_failed[row] else health.suspect
             verdicts.setdefault(int(members[row]), cause)
+
+
+def _lies_wholly_apart(least: np.ndarray, most: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Whether even a member's nearest value is suspect, as in other units. A storm is local."""
+    is_sound = excess <= _SUSPECT
+    # A few members, or one value of each, can have a narrow range by chance.
+    if is_sound.sum() < _FEW_MEMBERS or np.array_equal(least[is_sound], most[is_sound]):
+        return np.zeros(len(least), bool)
+    low = least[is_sound].min()
+    high = most[is_sound].max()
+    nearest = np.maximum(least - high, low - most)
+    farthest = np.maximum(most - high, low - least)
+    # `excess` is the farthest distance in widths.
+    return ~is_sound & (excess * nearest > _SUSPECT * farthest)
 
 
 def _excess(
@@ -226,7 +254,7 @@ def _excess(
     while True:
         low, high = least[sound].min(), most[sound].max()
         width = max(high - low, least_width, _LEAST_WIDTH * max(abs(low), abs(high)))
-        is_intermittent = abs(low) <= _ABSENT * high or low == high == 0
+        is_intermittent = min(abs(low), abs(high)) <= _ABSENT * max(abs(low), abs(high))
         if is_intermittent:
             # From nothing, an amount can grow by any factor. Only one that is also large counts.
             width = max(width, 1.0)

@@ -101,6 +101,14 @@ def ice_edge():
     return np.clip(edges - np.arange(6)[:, None] + np.zeros(18), 0, 3)
 
 
+def ice_that_is_missing_on_open_water():
+    return np.where(ice_edge() > 0, ice_edge() + 0.1 * noise(), np.nan)[[1, 1, 2, 3]]
+
+
+def melt_in_one_member():
+    return -rain_in_one_member()
+
+
 def pressure_of_999_hpa():
     return np.array([999.0, 1000, 1001, 1002])[:, None, None] + np.zeros((6, 18))
 
@@ -110,12 +118,50 @@ def three_with_two_alike():
 
 
 @pytest.mark.filterwarnings("ignore:Some cells of other are 0")
-@pytest.mark.filterwarnings("error:member")
+@pytest.mark.filterwarnings("error:member . has")
+@pytest.mark.filterwarnings("ignore:member . lacks")
 @pytest.mark.parametrize(
-    "make", [storm, rain_in_one_member, ice_edge, pressure_of_999_hpa, three_with_two_alike]
+    "make",
+    [
+        storm,
+        rain_in_one_member,
+        melt_in_one_member,
+        ice_edge,
+        ice_that_is_missing_on_open_water,
+        pressure_of_999_hpa,
+        three_with_two_alike,
+    ],
 )
 def test_sound_members_pass(make):
     assert analysed(with_field(make())).summary["replaced"] == []
+
+
+def test_a_member_in_other_units_is_refused():
+    values = 15 + noise(6)
+    values[2] += 273.15
+    with pytest.raises(ValueError, match=r"^member 3 has other of 29"):
+        analysed(with_field(values))
+
+
+def test_masked_land_does_not_hide_a_sea_of_nan():
+    values = 15 + noise()
+    values[:, :, 4:] = 0
+    values[2, :, :4] = np.nan
+    with pytest.raises(ValueError, match="member 3 has blown up: its other is NaN in 24 of 24"):
+        analysed(with_field(values), land_value=0)
+
+
+@pytest.mark.parametrize("in_a_file", [True, False])
+def test_nothing_of_a_replaced_member_survives_on_land(in_a_file):
+    ensemble = globe.members(4)
+    ensemble.temp[2] = 1e9
+    ensemble.to_netcdf("all.nc")
+    with pytest.warns(UserWarning, match="was replaced"):
+        if in_a_file:
+            result = analyse_files("all.nc", ROWS, "out.nc", filter="etkf", replace_failed=True)
+        else:
+            result = analysed(ensemble, replace_failed=True)
+    assert (result.ensemble.temp.isnull() == globe.LAND).all()
 
 
 def test_a_run_checks_its_first_members():
