@@ -77,7 +77,10 @@ def _describe_plane(field: Field) -> dict[str, Any]:
         "copies": len(plane.copies[0]),
     }
     for name, values in zip(("latitude", "longitude"), plane.positions or (), strict=False):
-        horizontal[name] = [float(np.nanmin(values)), float(np.nanmax(values))]
+        horizontal[name] = [
+            float(np.fmin.reduce(values, None)),
+            float(np.fmax.reduce(values, None)),
+        ]
     return horizontal
 
 

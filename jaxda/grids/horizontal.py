@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from . import stagger, units
 from .axis import Axis
 from .catalog import Catalog
 from .curvilinear import Curvilinear
-from .map_plane import MapPlane, in_kilometres, map_coordinates, projection_of
+from .map_plane import MapPlane, in_kilometres, map_attributes, map_coordinates, projection_of
 from .mesh import FlatMesh, Mesh, Outlined
 from .plane import Plane, Rectilinear
 from .positions import (
@@ -212,6 +213,12 @@ class Planes:
             else:
                 # Faces of a cube, or blocks, are searched as scattered points.
                 plane = Plane(axes, "faces", origin, (lat, lon), Mesh(lat.ravel(), lon.ravel()))
+        if plane.positions is not None and np.isnan(plane.positions[0]).all():
+            warnings.warn(
+                f"{lat_name} and {lon_name} hold only 0, −1 or fill values, so {field} and the "
+                "other fields on them have no place, and are not analysed. Mend them in the file.",
+                stacklevel=1,
+            )
         self._planes[key] = plane
         return plane
 
@@ -321,7 +328,7 @@ def _projected(catalog: Catalog, mapping: str, dims: list[str], x_dim: str) -> P
     from pyproj.exceptions import ProjError
 
     try:
-        crs = pyproj.CRS.from_cf(dict(catalog[mapping].attrs))
+        crs = pyproj.CRS.from_cf(map_attributes(catalog, mapping))
         earth = crs.source_crs if crs.is_geographic else crs.geodetic_crs
         projection = pyproj.Transformer.from_crs(earth, crs, always_xy=True)
     except (ProjError, KeyError, TypeError, ValueError) as error:

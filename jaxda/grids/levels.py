@@ -258,7 +258,9 @@ def _on_axis(vertical: Vertical, axis: Axis, name: str, values: np.ndarray, fiel
             positions = -positions
     # Past the outermost levels, but still within their cells, a row takes those levels' values.
     low, high = _extent(vertical, levels)
-    within = (positions >= low) & (positions <= high)
+    within = (positions >= low - _RELATIVE_SLACK * abs(low)) & (
+        positions <= high + _RELATIVE_SLACK * abs(high)
+    )
     return axis.stencil(np.where(within, positions.clip(levels[0], levels[-1]), positions))
 
 

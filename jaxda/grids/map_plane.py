@@ -12,6 +12,8 @@ from .catalog import Catalog
 from .plane import Plane
 from .stencils import Stencil
 
+# Every figure of the Earth has its radii in this range.
+_EARTH_RADIUS_IN_KM = 6300, 6400
 # From longitude and latitude to x and y in km.
 Projection = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -123,6 +125,16 @@ class _InKilometres:
         return x * self.unit, y * self.unit
 
 
+def map_attributes(catalog: Catalog, mapping: str) -> dict[str, object]:
+    """A grid mapping's attributes, with the Earth's size in metres. GRIB converters write km."""
+    attributes = dict(catalog[mapping].attrs)
+    least, most = _EARTH_RADIUS_IN_KM
+    for name in "earth_radius", "semi_major_axis", "semi_minor_axis":
+        if name in attributes and least < float(attributes[name]) < most:
+            attributes[name] = 1000 * float(attributes[name])
+    return attributes
+
+
 def projection_of(catalog: Catalog, field: str) -> Projection | None:
     """Build the map that a field's `grid_mapping` describes, or names by its EPSG code."""
     mapping = catalog.text(field, "grid_mapping").partition(":")[0]
@@ -138,7 +150,7 @@ def projection_of(catalog: Catalog, field: str) -> Projection | None:
         if code.isdigit() and int(code) > 0:
             crs = pyproj.CRS.from_epsg(int(code))
         else:
-            crs = pyproj.CRS.from_cf(dict(catalog[mapping].attrs))
+            crs = pyproj.CRS.from_cf(map_attributes(catalog, mapping))
         if not crs.is_projected:
             return None
         transformer = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True)
