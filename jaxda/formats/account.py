@@ -1,5 +1,6 @@
 """What `jaxda inspect` shows of a file of observations."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,9 @@ def _holds_samples(source: Source) -> bool:
         }
         for role in ("time", "lat")
     )
+    # A fixed instrument has one position, as a column model has, but also flags of quality.
+    if latitude_dims == {()} and any(re.search("qc|quality", name) for name in source.variables):
+        return True
     # The points of a track each have their own time, and the cells of a mesh do not.
     sample_dims = {(dim,) for dim in _SAMPLE_DIMENSIONS} | time_dims
     return bool(latitude_dims & sample_dims - {()})

@@ -19,6 +19,7 @@ KNOWN_COLUMNS = {name: name for name in (*COORDINATES, *TABLE_ROLES, "value", "v
     "std": "error",
     "qc": "flag",
 }
+_UNIX_TIME = r"(unix|posix|epoch)_?(time(_?stamp)?|seconds)"
 
 
 class Cells:
@@ -38,7 +39,10 @@ class Cells:
 
 
 def column_entry(name: object, numeric: bool) -> Entry:
-    return Entry(str(name), {"units": stated_units(name)}, numeric)
+    units = stated_units(name)
+    if re.fullmatch(_UNIX_TIME, column_key(name)) and units in ("", "s", "ms"):
+        units = f"{'milliseconds' if units == 'ms' else 'seconds'} since 1970-01-01"
+    return Entry(str(name), {"units": units}, numeric)
 
 
 def times_in(roles: Roles, cells: Cells, entry: Entry) -> np.ndarray:

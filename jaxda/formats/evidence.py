@@ -93,7 +93,8 @@ _VERTICAL_STANDARD_NAMES = {
 }
 _OTHER_DATE = r"updat|creat|modif|reference|launch|deploy|process|receipt|calibrat"
 _FLOOR = r"sea_floor|bathymetry|^(bot(tom)?|floor|seafloor|seabed|water)_?depth"
-_FLAG_SUFFIX = r"_(qc|flags?|qc_flag|qc_agg|quality|quality_flag|quality_control)"
+_SENSOR = r"sensor|instrument|transducer"
+_FLAG_SUFFIX = r"_(qc|flags?|flag_w|qc_?flag|qc_agg|quality|quality_flag|quality_control)"
 _FLAG_ATTRIBUTES = "flag_values", "flag_masks", "flag_meanings"
 _ERROR_NAMES = r"{0}_(err|error|uncertainty|unc|error_variance|standard_error)|err_{0}"
 _SPREAD_NAMES = r"{0}_(std|sd|stdev|stddev)"
@@ -165,14 +166,14 @@ def _for_position(entry: Entry, role: str) -> Evidence:
 
 
 def _for_vertical(entry: Entry, role: str, is_listed: bool) -> Evidence:
-    if is_sea_floor(entry) or _vertical_measure(entry) != role:
+    if is_sea_floor(entry) or is_from_sensor(entry) or _vertical_measure(entry) != role:
         return Evidence.NONE
     is_standard = entry.standard_name in _VERTICAL_STANDARD_NAMES
     evidence = _sign(entry.text("axis") == "Z" or entry.is_dimension, Evidence.AXIS)
     if entry.standard_name and not (is_standard or evidence or is_listed):
         return Evidence.NONE
     evidence |= _sign(is_standard, Evidence.STANDARD_NAME)
-    evidence |= _sign(entry.text("positive"), Evidence.ATTRIBUTES)
+    evidence |= _sign(entry.text("positive") or _is_altitude(entry), Evidence.ATTRIBUTES)
     if role != "pressure":
         return evidence | _by_name(entry, role)
     # A pressure of the air is often what was observed, so its name alone is not enough.
@@ -191,7 +192,26 @@ def _vertical_measure(entry: Entry) -> str:
         return _VERTICAL_STANDARD_NAMES[entry.standard_name]
     if "depth" in entry.key or _by_name(entry, "depth"):
         return "depth"
-    return "height" if _by_name(entry, "height") else ""
+    return "height" if _by_name(entry, "height") or _is_altitude(entry) else ""
+
+
+def _is_altitude(entry: Entry) -> bool:
+    """Whether a length is described as the height above sea level.
+
+    The name `alt` alone is not enough: it can be a satellite's orbit or an altimeter setting.
+    """
+    description = entry.text("long_name").lower().replace("_", " ")
+    if not description:
+        return entry.key == "alt" and units.spelled(entry.units) in ("m", "ft")
+    return bool(re.fullmatch(r"(altitude|height) above ((mean )?sea level|msl)", description))
+
+
+def is_from_sensor(entry: Entry) -> bool:
+    """Whether this is a vertical distance from the instrument, as of a current profiler's bins."""
+    if not entry.numeric or not _is_length(entry):
+        return False
+    has_datum = entry.text("positive") and re.fullmatch(_SENSOR, entry.text("reference_datum"))
+    return bool(has_datum or re.search(f"(above|below)_({_SENSOR})$", entry.key))
 
 
 def _is_length(entry: Entry) -> bool:
@@ -233,12 +253,13 @@ def is_flag(entry: Entry) -> bool:
     """Whether this is a flag of any kind, whatever it is a flag of."""
     if any(attribute in entry.attrs for attribute in _FLAG_ATTRIBUTES):
         return True
-    return bool(re.search(rf"{_FLAG_SUFFIX}$", f"_{entry.key}") or "flag" in entry.standard_name)
+    is_named_so = re.search(rf"^_qc_|{_FLAG_SUFFIX}$", f"_{entry.key}")
+    return bool(is_named_so or "flag" in entry.standard_name)
 
 
 def for_flag(entry: Entry, owner: Entry) -> Evidence:
     """Weigh the signs that `entry` flags the quality of `owner`, a value or a coordinate."""
-    stem = column_key(re.sub(rf"{_FLAG_SUFFIX}$", "", entry.key))
+    stem = column_key(re.sub(rf"^qc_|{_FLAG_SUFFIX}$", "", entry.key))
     evidence = _sign(stem == owner.key != entry.key, Evidence.NAME)
     has_meanings = bool(entry.text("flag_meanings"))
     if owner.lists(entry, "ancillary_variables"):

@@ -9,7 +9,7 @@ import numpy as np
 from ..grids import units
 from ..grids.positions import counts_backward
 from .errors import in_units_of_value
-from .evidence import COORDINATES, VERTICALS, Entry, Evidence, is_unsigned_vertical
+from .evidence import COORDINATES, VERTICALS, Entry, Evidence, is_from_sensor, is_unsigned_vertical
 from .quality import refused_by
 from .roles import Aligned, Roles
 
@@ -29,9 +29,55 @@ def coordinates_of(roles: Roles, value: Entry, samples: Aligned) -> dict[str, Co
         entry = roles.choose(role, value, samples)
         if entry is not None:
             coordinates[role] = _coordinate(roles, role, entry, value, samples)
+    if "depth" in coordinates:
+        coordinates["depth"] = _measured_depth(roles, coordinates["depth"], value, samples)
+    for entry in roles.entries.values():
+        is_offset = is_from_sensor(entry) and entry != value and not roles.stated_role(entry)
+        if is_offset and samples.has(entry.name):
+            _move_from_sensor(roles, coordinates, entry, value, samples)
     if not coordinates.keys() & set(VERTICALS):
         _require_no_vertical(roles, value, samples)
     return coordinates
+
+
+def _measured_depth(roles: Roles, depth: Coordinate, value: Entry, samples: Aligned) -> Coordinate:
+    """Replace a mooring's nominal depth by the measured one, in the rows that have it."""
+    if "nominal" not in depth.entry.key or roles.is_given(depth.entry):
+        return depth
+    measured = roles.with_key("depth")
+    if measured is None or not samples.has(measured.name):
+        return depth
+    if not roles.weigh(measured, "depth", value):
+        return depth
+    roles.use(measured, "depth", f"measured, unlike {depth.entry.name}", value)
+    _, depths, refused = _coordinate(roles, "depth", measured, value, samples)
+    depths = depths * (units.scale(measured.units, depth.entry.units) or 1.0)
+    depths = np.where(np.isnan(depths), depth.values, depths)
+    return Coordinate(depth.entry, depths, depth.refused | refused)
+
+
+def _move_from_sensor(
+    roles: Roles, coordinates: dict[str, Coordinate], offset: Entry, value: Entry, samples: Aligned
+) -> None:
+    """Move the depth from the instrument to its bins, and drop the instrument's other levels."""
+    if "depth" not in coordinates:
+        raise ValueError(
+            f"{offset.name} is measured from the instrument, whose depth is not given; name that "
+            f"with --read-as NAME=depth, or give --read-as {offset.name}=height or depth if the "
+            "instrument is at sea level"
+        )
+    roles.use(offset, "depth", "the distance from the instrument", value)
+    sensor = coordinates["depth"]
+    factor = units.scale(offset.units or "m", sensor.entry.units or "m") or 1.0
+    distances = samples.at(offset.name) * factor
+    positive = offset.text("positive").lower()
+    if positive == "up" or (not positive and "above" in offset.key):
+        distances = -distances
+    depths = sensor.values + distances
+    # An upward beam's last bins lie in the air.
+    coordinates["depth"] = Coordinate(sensor.entry, depths, sensor.refused | (depths < 0))
+    coordinates.pop("pressure", None)
+    coordinates.pop("height", None)
 
 
 def _coordinate(

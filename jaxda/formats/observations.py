@@ -1,6 +1,7 @@
 """Telling a file's format, and reading it as the one table."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,6 +23,23 @@ from .table import NUMERIC, OPTIONAL, Reading, is_numeric, text_column, typed
 from .wide import is_ndbc, is_wide, melted
 from .wmo import refuse_grib_and_bufr
 from .workbook import read_workbook
+
+_SIGNATURE_WITHIN = 256  # bytes
+# By how the file starts: the format's name, and what is easily got wrong in converting it.
+_UNREAD_TEXTS = {
+    rb"\* Sea-Bird": (
+        "Sea-Bird's",
+        "The position and the time are in its header. Head the level 'pressure (dbar)'.",
+    ),
+    rb"(BOTTLE|CTD),\d{8}": (
+        "WHP-Exchange",
+        "Its DEPTH is that of the sea floor: leave it out, and head CTDPRS 'pressure (dbar)'.",
+    ),
+    rb"#-+\s+# Timeseries retrieved": (
+        "NOOS",
+        "The position in its header has the longitude first.",
+    ),
+}
 
 
 def read_table(path: Path, reading: Reading) -> pd.DataFrame:
@@ -68,11 +86,24 @@ def read_with_roles(path: Path, reading: Reading) -> tuple[pd.DataFrame, Roles]:
             table, roles = _read_arrays(path, reading)
             table = _numbered(table)
         else:
+            _refuse_instrument_text(path)
             table, roles = _read_cells(path, start, reading)
         roles.require_given_roles_used()
         return table, roles
     except (ValueError, csv.Error) as error:
         raise ValueError(f"In {path}, {str(error).removesuffix('.')}.") from None
+
+
+def _refuse_instrument_text(path: Path) -> None:
+    """Name a known format of text that is no plain table, and say how to make one of it."""
+    with path.open("rb") as file:
+        start = file.read(_SIGNATURE_WITHIN)
+    for signature, (name, advice) in _UNREAD_TEXTS.items():
+        if re.match(signature, start):
+            raise ValueError(
+                f"the format is {name}, which jaxda does not read. Save it as a CSV table with "
+                f"the columns time, lat, lon and one for each variable. {advice}"
+            )
 
 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:

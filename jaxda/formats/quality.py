@@ -111,6 +111,9 @@ def _verdict(roles: Roles, flag: Entry, code: str, scale: Scale | None) -> str:
         return _verdict_of_state(roles, flag, code, dict(zip(values, meanings, strict=True)))
     if not is_number:
         return meaning_of(code)
+    if _has_a_bit_for_each_test(flag):
+        # ARM's tests of the time ask only whether the samples are evenly spaced.
+        return _good_if(float(code) == 0 or flag.key == "qc_time")
     if float(code) not in _USUAL_CODES:
         return UNKNOWN_FLAG
     if meanings or masks:
@@ -119,6 +122,14 @@ def _verdict(roles: Roles, flag: Entry, code: str, scale: Scale | None) -> str:
             f"as bad. If that is wrong, give --good-flags {flag.name}=CODES."
         )
     return _good_if(float(code) not in BAD_CODES)
+
+
+def _has_a_bit_for_each_test(flag: Entry) -> bool:
+    """Whether a flag sets a bit for each failed test, and says so without CF's masks, as in ARM."""
+    if flag.text("flag_method") == "bit" or "bit_1_description" in flag.attrs:
+        return True
+    description = f"{flag.text('description')} {flag.text('long_name')}".lower()
+    return bool(re.search(r"\bbit[- ]?(packed|mask|field|descriptions)", description))
 
 
 def _good_if(is_good: bool) -> str:

@@ -214,7 +214,7 @@ class Roles:
         loose = [
             entry
             for entry in self.entries.values()
-            if re.search("quality_?flag|^flag$|^quality$", entry.key)
+            if re.search("quality_?flag|^(qc)?flag$|^quality$", entry.key)
             if not self.stated_role(entry)
             if not any(signs.for_flag(entry, owner) for owner in self.entries.values())
         ]
@@ -248,6 +248,8 @@ class Roles:
             return "another date"
         if signs.is_sea_floor(entry):
             return "the depth of the sea floor"
+        if signs.is_from_sensor(entry):
+            return "a distance from the instrument"
         if any(signs.for_coordinate(entry, role) for role in COORDINATES):
             return "a coordinate of nothing that is read"
         for other in self.entries.values():

@@ -12,7 +12,7 @@ from .measurements import any_refused, coordinates_of, errors_of, refused_rows, 
 from .roles import TABLE_ROLES, Roles
 from .table import GOOD, NUMERIC, OPTIONAL, WORDS, Reading, as_numbers, is_numeric
 
-_NAMES = r"(.*_)?(id|name|number|code)|station|platform|buoy|year|month|day|hour|minute"
+_NAMES = r"(.*_)?(id|name|number|code)|station|stn|platform|buoy|year|month|day|hour|minute"
 _CLOCK = {"YY": "year", "YYYY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"}
 # Each of NDBC's columns has its own run of nines for a missing value: 99 can be a direction.
 _NDBC = {
@@ -29,7 +29,11 @@ _NDBC = {
 
 
 def is_ndbc(header: list[str]) -> bool:
-    return [cell.lstrip("#") for cell in header[:3]] in (["YY", "MM", "DD"], ["YYYY", "MM", "DD"])
+    names = [cell.lstrip("#") for cell in header]
+    # A file of many stations starts each row with the station and its position.
+    if names[:3] == ["STN", "LAT", "LON"]:
+        names = names[3:]
+    return names[:3] in (["YY", "MM", "DD"], ["YYYY", "MM", "DD"])
 
 
 def is_wide(cells: pd.DataFrame, reading: Reading) -> bool:
@@ -66,11 +70,27 @@ def melted(cells: pd.DataFrame, reading: Reading, usual: str | None) -> tuple[pd
         )
     as_numbers(cells, [value.name for value in values], (), reading.decimal, usual)
     parts = [_rows_of(roles, value, Cells(cells), ndbc) for value in values]
+    _warn_of_unread_dates(roles)
     carried = _carried(roles, cells, reading)
     parts = [carried.assign(**part)[kept] for part, kept in parts]
     table = pd.DataFrame(pd.concat(parts)).sort_index(kind="stable")
     has_errors = {"std", "variance"} & {*map(column_key, table.columns)}
     return table if has_errors else table.assign(std=np.nan), roles
+
+
+def _warn_of_unread_dates(roles: Roles) -> None:
+    if any(use.role == "time" for use in roles.account().values()):
+        return
+    names = [
+        entry.name
+        for entry in roles.entries.values()
+        if re.search(r"(^|_)(date|time)|^(year|yyyy)$", entry.key) and not roles.stated_role(entry)
+    ]
+    if names:
+        roles.warn(
+            f"The rows have no time, as none was read from {', '.join(names)}. If they should, "
+            "give --read-as NAME=time, or add a column time with dates such as 2021-06-01T12:00."
+        )
 
 
 def _with_units_in_header(cells: pd.DataFrame, ndbc: bool) -> pd.DataFrame:
