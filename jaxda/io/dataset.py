@@ -216,7 +216,7 @@ def _with_stand_ins(variable: "xr.Variable", members: Members, record: dict) -> 
     replaced = variable.isel({members.dim: order})
     for dim, position in record.items():
         is_in_record = xr.Variable(dim, np.arange(variable.sizes[dim]) == position)
-        replaced = replaced.where(is_in_record, variable)
+        replaced = xr.where(is_in_record, replaced, variable)
     return variable.copy(data=replaced.transpose(*variable.dims).data)
 
 

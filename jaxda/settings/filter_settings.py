@@ -274,11 +274,10 @@ class FilterSettings:
         """
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
         if schemes := self._inflation_schemes():
-            arguments["inflation"] = (*schemes, *filter(None, [self.inflation]))
+            inflation: Any = (*schemes, *filter(None, [self.inflation]))
             if geometry is not None and geometry.layout is not None and geometry.layout.is_named:
-                arguments["inflation"] = with_variables(
-                    arguments["inflation"], geometry.layout.spans
-                )
+                inflation = with_variables(inflation, geometry.layout.spans)
+            arguments["inflation"] = inflation
         if self.solver is not None:
             arguments["solver"] = choose("solver", self.solver, _SOLVERS)()
         if takes(self.name, "estimator"):

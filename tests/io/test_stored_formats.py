@@ -89,7 +89,7 @@ def test_an_analysis_of_format_1_is_plotted_and_continued(tmp_path):
     earlier = DATA / "analysis-v1"
     assert jaxda("plot", earlier, "--out", tmp_path / "health.png").code == 0
     first = analyse_dataset(ocean(), table(), radius=3000, adaptive_inflation=True)
-    # That release learned one factor from all variables, so it is not the same as `first.inflation`.
+    # That release learned one factor from all variables, unlike `first.inflation`.
     stored, as_dataset = (
         analyse_dataset(ocean(), table(), radius=3000, adaptive_inflation=memory)
         for memory in (earlier, xr.load_dataset(earlier / "inflation.nc"))
