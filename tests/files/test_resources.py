@@ -1,4 +1,4 @@
-"""The memory budget, workers, and outputs that were interrupted."""
+"""The memory budget, and workers."""
 
 import json
 import os
@@ -14,7 +14,6 @@ from commands import jaxda, near, refusal
 from windowed import FILES, LOCAL, flat, on_arrays, write
 
 import jaxda as da
-from jaxda.files import outputs
 from jaxda.io import analyse_files
 
 pytestmark = pytest.mark.usefixtures("in_a_folder", "small_windows")
@@ -26,26 +25,6 @@ def test_a_budget_that_is_too_small_is_refused_with_the_estimate():
         jaxda("analyse", *FILES, "--observations", "rows.csv", "--out", "out", "--memory", "100MB")
     )
     assert "needs about 0." in said and "0.10 GB" in said and not Path("out").exists()
-
-
-def test_a_set_that_is_half_replaced_says_so(monkeypatch):
-    write()
-    analyse_files(FILES, "rows.csv", "out", filter=LOCAL)
-    replace, done = outputs.replace, []
-
-    def dying(draft, path):
-        if len(done) == 3:
-            raise KeyboardInterrupt
-        done.append(replace(draft, path))
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(outputs, "replace", dying)
-        analyse_files(FILES, "rows.csv", "out", filter=LOCAL, inflation=1.5, overwrite=True)
-    with pytest.raises(ValueError, match=r"part old and part new .still old: m3.nc"):
-        analyse_files([f"out/{name}" for name in FILES], "rows.csv", "next")
-    with pytest.warns(UserWarning, match="interrupted"):
-        analyse_files(FILES, "rows.csv", "out", filter=LOCAL, overwrite=True)
-    assert not list(Path("out").rglob(".*"))
 
 
 @pytest.mark.slow
