@@ -274,7 +274,7 @@ class FilterSettings:
         """
         arguments = {k: v for k, v in self.given().items() if k in _PLAIN}
         if schemes := self._inflation_schemes():
-            inflation: Any = (*schemes, *filter(None, [self.inflation]))
+            inflation: PyTree = (*schemes, *filter(None, [self.inflation]))
             if geometry is not None and geometry.layout is not None and geometry.layout.is_named:
                 inflation = with_variables(inflation, geometry.layout.spans)
             arguments["inflation"] = inflation
