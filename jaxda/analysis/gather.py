@@ -42,7 +42,7 @@ def gather(reader: StateReader, cells: np.ndarray, workers: Workers) -> Block:
     dtype = np.result_type(*(group.dtype for group in fields.groups))
     shape = (reader.members.count, 1, len(cells))
     layers: dict[str, np.ndarray] = {"members": np.zeros(shape, dtype)}
-    places = np.zeros((len(cells), 3 if fields.on_earth else fields.horizontal_axes))
+    places = np.zeros((len(cells), max(group.plane.place_count for group in fields.groups)))
     for where, part in zip(destinations, workers.map(_read_cells, reader, tasks), strict=True):
         places[where, : part.places.shape[1]] = part.places
         for name, values in part.layers().items():

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from ..files.outputs import extras_of
 from ..formats.output import require_stamp, stamp
-from ..grids.sphere import degrees
+from ..grids.plane import Plane
 from ..grids.times import written
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
@@ -130,7 +130,7 @@ def write_maps(
         arrays[f"field_{number}"] = np.array([x, y, *values], "f4")
     on_earth = fields.groups[0].plane.positions is not None
     arrays["on_earth"] = on_earth
-    arrays["observations"] = _observation_map(analysis, table, on_earth)
+    arrays["observations"] = _observation_map(analysis, table, fields.groups[0].plane)
     with path.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -140,14 +140,14 @@ def _padded(points: np.ndarray) -> np.ndarray:
     return np.c_[points, np.zeros((len(points), 2))]
 
 
-def _observation_map(analysis: SolvedAnalysis, table: pd.DataFrame, on_earth: bool) -> np.ndarray:
+def _observation_map(analysis: SolvedAnalysis, table: pd.DataFrame, plane: Plane) -> np.ndarray:
     """Rows of x, y, influence, standardized innovation and type."""
     observed = analysis.comparison.observed
     chosen = np.flatnonzero(table["used"].to_numpy()[observed.rows])
     chosen = chosen[:: 1 + len(chosen) // _MOST_DRAWN]
-    places = _padded(observed.places[chosen])
     drawn = table.iloc[observed.rows[chosen]]
-    x, y = degrees(places[:, :3])[::-1] if on_earth else places.T[:2]
+    points = _padded(plane.points_at(observed.places[chosen]))
+    x, y = points.T[1::-1] if plane.positions else points.T[:2]
     scaled = drawn["innovation"] / np.hypot(drawn["prior_spread"], drawn["std_used"])
     influence = (1 - (drawn["posterior_spread"] / drawn["prior_spread"]) ** 2).clip(0, 1)
     kind = analysis.comparison.rows.kind[observed.rows[chosen]]

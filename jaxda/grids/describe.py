@@ -9,6 +9,7 @@ from .axis import Axis
 from .catalog import Catalog
 from .field import Field, Mask
 from .horizontal import Planes
+from .periodic import with_joined_ends
 from .plane import Plane
 from .roles import bookkeeping, role_of
 from .terms import GridTerm, term_for
@@ -74,6 +75,7 @@ def describe(
     member_dim: str | None,
     variables: Sequence[str] | None,
     observed: Iterable[str] = (),
+    periodic: Sequence[str] = (),
 ) -> Description:
     """Decide which variables make up the state, and find the grid of each.
 
@@ -83,6 +85,7 @@ def describe(
         variables: the variables that the user chose to analyse, or None for all that can be.
         observed: the variables that the observations name. With no choice made, these are analysed
             even if they would otherwise be passed over, as integers are.
+        periodic: the dimensions whose ends are joined, as `--periodic` gives them.
     """
     usable = candidates(catalog, member_dim)
     grid_variables = bookkeeping(catalog)
@@ -117,7 +120,18 @@ def describe(
         warnings.warn(note, stacklevel=1)
     skipped |= {field.name: "no position" for field in off_the_grid}
     skipped = {name: reason for name, reason in skipped.items() if name not in kept}
+    if periodic:
+        kept = _made_periodic(kept, periodic)
     return Description(kept, skipped, catalog.convention)
+
+
+def _made_periodic(fields: dict[str, Field], periodic: Sequence[str]) -> dict[str, Field]:
+    planes = list(dict.fromkeys(field.plane for field in fields.values()))
+    joined = with_joined_ends(planes, periodic)
+    return {
+        name: dataclasses.replace(field, plane=joined.get(field.plane, field.plane))
+        for name, field in fields.items()
+    }
 
 
 def _why_skip_wanted(name: str, role: str, user_chose: bool) -> str:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from . import units
 from .axis import Axis, column_key, product
 from .levels import MEASURES, Placed, off_the_level, place
 from .plane import Plane, Window
@@ -24,6 +26,8 @@ _MARK_TOLERANCE = 1e-3
 # thicker than the second, which is above the millimetre that models leave in an empty layer.
 _LEAST_WATER = 0.01
 _EMPTY_LAYER = 1.5e-3
+_COMPONENT_STANDARD_NAME = re.compile(r"(^|_)(eastward|northward|x|y)(_|$)")
+_COMPONENT_NAME = re.compile(r"[uv](\d*m?|a|s|as|o|n|wnd|wind|comp|vel)|tau_?[xyuv]", re.IGNORECASE)
 
 
 def _marked_in_every_member(values: np.ndarray) -> np.ndarray:
@@ -134,7 +138,8 @@ class Field:
 
     def locate(self, rows: pd.DataFrame) -> Located:
         count, given = len(rows), [axis.given(rows) for axis in self.outer]
-        plane, reasons = self.plane.locate(rows)
+        horizontal = self.plane.for_components() if self._may_be_component else self.plane
+        plane, reasons = horizontal.locate(rows)
         outer = product(self.outer, given, count)
         if self.vertical is None:
             levels = Placed(
@@ -155,6 +160,13 @@ class Field:
             is_off = off_the_level(rows, self.single_level, in_the_sea)
             reasons[is_off & (reasons == "")] = f"{self.name} has no level at that depth or height"
         return Located(outer, levels, plane, reasons)
+
+    @property
+    def _may_be_component(self) -> bool:
+        """Whether its names or units suggest one component of a horizontal vector."""
+        if self.standard_name:
+            return bool(_COMPONENT_STANDARD_NAME.search(self.standard_name))
+        return bool(_COMPONENT_NAME.fullmatch(self.name) or units.scale(self.units, "m/s"))
 
     @property
     def _lies_at_one_level(self) -> bool:

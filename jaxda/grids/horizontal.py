@@ -15,6 +15,7 @@ from .curvilinear import Curvilinear
 from .map_plane import MapPlane, in_kilometres, map_attributes, map_coordinates, projection_of
 from .mesh import FlatMesh, Mesh, Outlined
 from .plane import Plane, Rectilinear
+from .poles import PolarCaps
 from .positions import (
     LARGEST_LATITUDE,
     PositionEvidence,
@@ -25,9 +26,9 @@ from .positions import (
     is_position,
     without_stand_ins,
 )
+from .spacing import period_along
 from .sphere import degrees, unit_vectors
-
-_FULL_TURN = 360  # degrees
+from .wrapping import FULL_TURN
 
 
 class _MapAxis(NamedTuple):
@@ -305,9 +306,9 @@ def _regular(
 ) -> Plane:
     """Build a plane that has one axis of latitudes and one of longitudes."""
     coordinates = [lon, lat] if east_first else [lat, lon]
-    periods = (_FULL_TURN, None) if east_first else (None, _FULL_TURN)
+    periods = (FULL_TURN, None) if east_first else (None, FULL_TURN)
     for step in half_steps:
-        unwrapped = np.unwrap(coordinates[step.axis], period=_FULL_TURN)
+        unwrapped = np.unwrap(coordinates[step.axis], period=FULL_TURN)
         coordinates[step.axis] = stagger.halfway(unwrapped, 0, step.size, step.forward)
     axes = []
     axes_in_degrees = []
@@ -319,7 +320,15 @@ def _regular(
         axes.append(axis)
     first, second = np.broadcast_arrays(coordinates[0][:, None], coordinates[1])
     positions = (second, first) if east_first else (first, second)
-    return Plane(axes, "regular", origin, positions, Rectilinear(axes_in_degrees, east_first))
+    find = Rectilinear(axes_in_degrees, east_first)
+    if not _goes_round(coordinates[0 if east_first else 1]):
+        return Plane(axes, "regular", origin, positions, find)
+    return Plane(axes, "regular", origin, positions, PolarCaps(find), PolarCaps(find, blends=False))
+
+
+def _goes_round(longitudes: np.ndarray) -> bool:
+    """Whether a row of these longitudes circles the globe."""
+    return period_along(np.zeros((1, len(longitudes))), longitudes[None], 1) is not None
 
 
 def _projected(catalog: Catalog, mapping: str, dims: list[str], x_dim: str) -> Plane:
@@ -339,7 +348,7 @@ def _projected(catalog: Catalog, mapping: str, dims: list[str], x_dim: str) -> P
     map_axes = []
     for axis in file_axes:
         if crs.is_geographic:
-            period = _FULL_TURN if axis.dim == x_dim else None
+            period = FULL_TURN if axis.dim == x_dim else None
             map_axes.append(Axis(axis.dim, axis.values, period=period))
         elif to_metres := units.scale(axis.units, "m"):
             to_map_units = to_metres / crs.axis_info[0].unit_conversion_factor

@@ -12,8 +12,9 @@ import pandas as pd
 from . import units
 from .axis import Axis, column_key, numbers, product
 from .spacing import cell_areas, period_along
-from .sphere import in_space, rim, unit_vectors
+from .sphere import degrees, in_space, rim, unit_vectors
 from .stencils import Stencil
+from .wrapping import FULL_TURN, Wrapping
 
 Window = tuple[slice, ...]
 _WITHOUT_ROWS = "unstructured", "triangles", "faces", "one column", "mesh on a map"
@@ -26,6 +27,9 @@ class Plane:
     origin: str
     positions: tuple[np.ndarray, np.ndarray] | None = None  # latitude and longitude, or NaN
     find: Callable[[np.ndarray, np.ndarray], Stencil] | None = None
+    # Takes the place of `find` for a vector's components, if they are interpolated differently.
+    find_component: Callable[[np.ndarray, np.ndarray], Stencil] | None = None
+    wrapping: Wrapping | None = None  # how distances cross the seams of a periodic domain
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -56,6 +60,22 @@ class Plane:
         """The columns of a table, beside lat and lon, by which a row may be placed."""
         return self.dims
 
+    @property
+    def column_periods(self) -> dict[str, tuple[float, ...]]:
+        """For a table's columns of place, the lengths that can be added without moving a row."""
+        return {} if self.positions is None else {"lon": (FULL_TURN,)}
+
+    @property
+    def place_count(self) -> int:
+        """How many numbers `embedded` gives for a column."""
+        return self.embedded(np.zeros((1, self.coordinate_count))).shape[1]
+
+    def for_components(self) -> "Plane":
+        """The plane on which to locate observations of a vector's components."""
+        if self.find_component is None:
+            return self
+        return dataclasses.replace(self, find=self.find_component)
+
     def points_of_rows(self, rows: pd.DataFrame) -> np.ndarray:
         """Read where each row of a table is, in the terms of `points`."""
         if self.positions is not None:
@@ -82,7 +102,15 @@ class Plane:
 
     def embedded(self, points: np.ndarray) -> np.ndarray:
         """From `points` to places, between which a straight line is the distance to taper by."""
+        if self.wrapping is not None:
+            return self.wrapping.embed(points)
         return points if self.positions is None else in_space(*points.T)
+
+    def points_at(self, places: np.ndarray) -> np.ndarray:
+        """The inverse of `embedded`. The places may end in a height."""
+        if self.wrapping is not None:
+            return self.wrapping.points_at(places)
+        return places if self.positions is None else np.stack(degrees(places[:, :3]), 1)
 
     def find_in(self, window: Window, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of these columns are in a window, and their flat places in it."""

@@ -5,7 +5,6 @@ With arc distance a taper matrix can be indefinite.
 """
 
 import abc
-import math
 from collections.abc import Sequence
 from typing import ClassVar, final
 
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..foundation.arrays import Values, as_float, is_traced, require_count
 from ..grids.sphere import in_space
+from ..grids.wrapping import Wrapping, on_circles
 from .layout import StateLayout
 
 
@@ -57,7 +57,7 @@ class AbstractGeometry(eqx.Module):
         """For each embedded column, which entry of the radius applies."""
         if type(self).embed is not AbstractGeometry.embed:
             return (0,) * jax.eval_shape(self.embed, self.coordinates).shape[-1]
-        return tuple(i for i, period in enumerate(self.periods) for _ in range(2 if period else 1))
+        return _axis_of_each_column(self.periods)
 
     @property
     def layout(self) -> StateLayout:
@@ -78,14 +78,7 @@ class AbstractGeometry(eqx.Module):
 
     def embed(self, coordinates: Float[Array, "... axes"]) -> Float[Array, "... columns"]:
         """Points of a space in which straight-line distance is the one to taper by."""
-        columns = []
-        for position, period in zip(jnp.unstack(coordinates, axis=-1), self.periods, strict=True):
-            if period:
-                angle, radius = position * (2 * math.pi / period), period / (2 * math.pi)
-                columns += [radius * jnp.cos(angle), radius * jnp.sin(angle)]
-            else:
-                columns.append(position)
-        return jnp.stack(columns, -1)
+        return on_circles(jnp.asarray(coordinates), self.periods)
 
 
 class AbstractRegularGeometry(AbstractGeometry):
@@ -199,11 +192,20 @@ class FieldPositions(AbstractGeometry):
 
     _on_earth: bool = eqx.field(static=True)
     _has_vertical: bool = eqx.field(static=True)
+    _wrapping: Wrapping | None = eqx.field(static=True)
     _radius_is_horizontal: ClassVar[bool] = True
 
-    def __init__(self, coordinates: Values, on_earth: bool, has_vertical: bool) -> None:
+    def __init__(
+        self,
+        coordinates: Values,
+        on_earth: bool,
+        has_vertical: bool,
+        wrapping: Wrapping | None = None,
+    ) -> None:
         self.coordinates = as_float(coordinates)
-        self.periods = (None,) * self.coordinates.shape[1]
+        periods = () if wrapping is None else wrapping.periods
+        self.periods = periods + (None,) * (self.coordinates.shape[1] - len(periods))
+        self._wrapping = wrapping
         self._on_earth = on_earth
         self._has_vertical = has_vertical
 
@@ -216,7 +218,7 @@ class FieldPositions(AbstractGeometry):
     def axes(self) -> tuple[int, ...]:
         if self._on_earth:
             return (0, 0, 0, 1)[: len(self.periods) + 1]
-        return tuple(range(len(self.periods)))
+        return _axis_of_each_column(self.periods)
 
     @property
     def layout(self) -> StateLayout:
@@ -226,7 +228,17 @@ class FieldPositions(AbstractGeometry):
         return self._has_vertical
 
     def embed(self, coordinates: Array) -> Array:
-        return _embed_on_earth(coordinates) if self._on_earth else coordinates
+        if self._wrapping is None:
+            return _embed_on_earth(coordinates) if self._on_earth else coordinates
+        coordinates = jnp.asarray(coordinates)
+        horizontal_axes = len(self._wrapping.periods)
+        horizontal = self._wrapping.embed(coordinates[..., :horizontal_axes])
+        return jnp.concatenate([horizontal, coordinates[..., horizontal_axes:]], -1)
+
+
+def _axis_of_each_column(periods: Sequence[float | None]) -> tuple[int, ...]:
+    """A periodic axis is embedded as a circle, in two columns."""
+    return tuple(i for i, period in enumerate(periods) for _ in range(2 if period else 1))
 
 
 def _embed_on_earth(coordinates: Array) -> Array:

@@ -36,10 +36,10 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
     weight = rows.std[mergeable] ** -2
     total = np.bincount(group, weight)
 
-    def mean(values: np.ndarray, period: float | None = None) -> np.ndarray:
+    def mean(values: np.ndarray, periods: tuple[float, ...] = ()) -> np.ndarray:
         offsets = values[mergeable]
         offsets -= values[first][group]
-        if period:
+        for period in periods:
             offsets -= period * np.rint(offsets / period)
         return values[first] + np.bincount(group, weight * offsets) / total
 
@@ -51,14 +51,13 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
     words = [
         key for key in table if key in ("variable", "type", "use") or str(key).endswith("_units")
     ]
-    on_earth = any(field.plane.positions for field in fields)
+    column_periods = {}
+    for field in fields:
+        column_periods |= field.plane.column_periods
     value = mean(rows.value)
     std = total**-0.5
     new = table.iloc[first][words].assign(
-        **{
-            key: mean(numbers(table, key), 360 if key == "lon" and on_earth else None)
-            for key in places
-        },
+        **{key: mean(numbers(table, key), column_periods.get(key, ())) for key in places},
         value=value,
         std=std,
         merged=np.bincount(group),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..grids.wrapping import Wrapping
 from ..localization.geometry import FieldPositions
 
 if TYPE_CHECKING:
@@ -71,6 +72,16 @@ class StateFields:
         """How many coordinates a column has."""
         return 2 if self.on_earth else max(field.plane.coordinate_count for field in self.all)
 
+    @property
+    def wrapping(self) -> Wrapping | None:
+        """How distances cross the seams, if the domain is periodic and is not the globe."""
+        for group in self.groups:
+            plane = group.plane
+            is_main_grid = bool(plane.positions) == self.on_earth
+            if is_main_grid and plane.coordinate_count == self.horizontal_axes:
+                return plane.wrapping
+        return None
+
     def group_of(self, field: "Field") -> int:
         return next(i for i, group in enumerate(self.groups) if group.plane is field.plane)
 
@@ -100,4 +111,4 @@ class StateFields:
         """The geometry for a filter that sees a window at a time. Its one point is a stand-in."""
         has_vertical = self.vertical is not None
         coordinates = np.zeros((1, self.horizontal_axes + int(has_vertical)))
-        return FieldPositions(coordinates, self.on_earth, has_vertical)
+        return FieldPositions(coordinates, self.on_earth, has_vertical, self.wrapping)

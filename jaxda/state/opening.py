@@ -47,7 +47,13 @@ def open_ensemble(
     Along a dimension that the observations give as numbers, every record is in the state.
     """
     members = at_time(sources, catalog, member_dim, options, numbered_dims)
-    description = describe(catalog, member_dim, options.variables, observed_variables)
+    description = describe(
+        catalog,
+        member_dim,
+        options.variables,
+        observed_variables,
+        periodic=several(options.periodic),
+    )
     require_same_grid(catalog, description.fields.values(), members)
     date, calendar = date_of(members)
     time = analysis_time(date, calendar, options, any(members.records))

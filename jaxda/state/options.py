@@ -100,6 +100,13 @@ class GridOptions:
     land_value: float | None = setting(
         "Cells that hold this value in every member are land.", Group.GRID, NUMBER
     )
+    periodic: str | Sequence[str] = setting(
+        "A dimension DIM whose ends are joined, as in a channel or a box. DIM=CELLS says that it "
+        "repeats after so many cells, if the files store some twice.",
+        Group.GRID,
+        Repeated(str, "DIM or DIM=CELLS", list),
+        default=(),
+    )
     group: str | None = setting(
         "The group of the members' files that holds the state, if several could.", Group.GRID, TEXT
     )

@@ -101,7 +101,7 @@ class StateSpace(FieldPositions):
             )
         lean = dataclasses.replace(reader.members_only(), numbers=reader.numbers)
         coordinates = lean.collect(functools.partial(_coordinates, fields.horizontal_axes)).T
-        super().__init__(coordinates, fields.on_earth, fields.vertical is not None)
+        super().__init__(coordinates, fields.on_earth, fields.vertical is not None, fields.wrapping)
         cells, start = [], 0
         for field in fields.all:
             cells.append(_cells_of(field, reader.numbers[field.name], start))
@@ -124,7 +124,7 @@ class StateSpace(FieldPositions):
         Args:
             ensemble: variables with their coordinates, on a member dimension or without one.
             **grid_options: `variables`, `member_dim`, `time`, `grid`, `mask`, `land_value`,
-                `convention` and `attributes`, as in `jaxda.io.Options`.
+                `periodic`, `convention` and `attributes`, as in `jaxda.io.Options`.
         """
         from .datasets import origin_of_dataset
 
