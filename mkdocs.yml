@@ -33,6 +33,7 @@ nav:
       - My model writes files: files.md
       - Grids: grids.md
       - Observations in files: observations.md
+      - What instruments measure: quantities.md
       - Cycling through files: cycling.md
       - Smoothing and parameters: smoothing.md
       - Tuning: tuning.md

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..formats.table import text_column
 from ..grids.times import as_datetimes
-from ..observations.rows import Rows
+from ..observations.rows import Rows, measures_of
 from ..state.opening import OpenedEnsemble
 from .plan import Plan
 from .stages import Comparison
@@ -44,8 +44,10 @@ def diagnostics_table(
 
     added: dict[str, Any] = {}
     if not np.array_equal(rows.value, table["value"], equal_nan=True):
-        units = [field.units for field in ensemble.description.fields.values()]
-        added = {"value": rows.value, "units": text_column(rows.field, units)}
+        units = [
+            measure.units for measure in measures_of(rows, ensemble.description.fields.values())
+        ]
+        added = {"value": rows.value, "units": text_column(rows.measured(), units)}
         added |= {
             name: rows.std**power for name, power in (("std", 1), ("variance", 2)) if name in table
         }

@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..formats.output import PathLike
 from ..observations import guards
+from ..observations.matching import matches
 from ..observations.observation import Observation
-from ..observations.rows import as_rows, matches, read_all
+from ..observations.rows import as_rows, read_all
 from ..settings.options import Options
 from ..state.opening import table_axes
 from ..state.space import StateSpace, origin_of
@@ -34,7 +35,8 @@ def as_observation(space: StateSpace, observations: Tables, **options: Any) -> O
     opened = origin.ensemble
     table = read_all(observations, table_axes(opened.catalog, opened.members.dim), chosen)
     variables = matches(table, opened.catalog, chosen)
-    rows = as_rows(table, variables, opened.description.fields, opened.members.count, chosen)
+    model, fields = opened.model_variables(chosen), opened.description.fields
+    rows = as_rows(table, variables, model, fields, opened.members.count, chosen)
     with jax.ensure_compile_time_eval():
         observed = observe_whole(origin.reader, rows)
     guards.require_errors(rows)

@@ -14,7 +14,8 @@ from ..state.fields import StateFields
 from ..state.members import Members, member_dimension, opened_states, require_same_grid
 from ..state.opening import OpenedEnsemble
 from ..state.reader import StateReader
-from .observe import Observed, observe
+from .observe import Observed
+from .quantities import observe
 
 _GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
 # Seconds by which a decoded time may miss what was meant.

@@ -7,6 +7,7 @@ import numpy as np
 from ..files.workers import Workers
 from ..grids.field import Field
 from ..grids.times import written
+from ..observations.rows import Rows
 from ..state.reader import Part, StateReader
 from .member_checks import of_zeros, zeros_like_land
 from .plan import Plan
@@ -32,6 +33,19 @@ def inspection(plan: Plan, reader: StateReader, workers: Workers) -> dict[str, A
             field.name: _describe(field, surveys[field.name]) for field in plan.fields.all
         },
         "copied": ensemble.description.skipped,
+    }
+
+
+def how_computed(rows: Rows, plan: Plan) -> dict[str, str]:
+    """For each type of observation that the model has something for."""
+    ways = [quantity.describe() for quantity in rows.quantities]
+    ways += [f"{name}, as it is stored" for name in plan.fields.by_name]
+    kinds, first_rows = np.unique(rows.kind, return_index=True)
+    measured = np.where(rows.field < 0, -1, rows.measured())
+    return {
+        rows.types[kind]: "given in the table" if rows.given[row] else ways[measured[row]]
+        for kind, row in zip(kinds, first_rows, strict=True)
+        if rows.given[row] or measured[row] >= 0
     }
 
 

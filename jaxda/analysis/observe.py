@@ -1,11 +1,12 @@
-"""The members' values at the observations."""
+"""The members' values at the observations, interpolated from the cells around them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ..files.workers import Workers
 from ..formats.table import member_columns
@@ -14,6 +15,7 @@ from ..grids.stencils import weights_on_water
 from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation
+from ..observations.quantities.formula import Computed, ComputedRows
 from ..observations.rows import Rows
 from ..state.fields import StateFields
 from ..state.reader import UNSEEN, Block, StateReader
@@ -33,6 +35,8 @@ class Observed:
     places: np.ndarray  # (observed, columns), with the vertical last if it is tapered
     # Whose values are given, or of another time, and so do not follow from the cells.
     apart: np.ndarray
+    # The rows of quantities, for which `operator` holds the derivatives.
+    computed: Sequence[ComputedRows] = ()
 
     def of(self, cell_values: np.ndarray) -> np.ndarray:
         """(..., cells) at the observations, in float64. A row at a time, which takes no memory."""
@@ -41,6 +45,13 @@ class Observed:
             for row in np.ndindex(cell_values.shape[:-1]):
                 result[row] = kernels.observe(self.operator, jax.device_put(cell_values[row]))
         return result
+
+    def from_cells(self) -> np.ndarray:
+        """The members' values by the cells alone, whatever was given or forecast for the rows."""
+        values = self.of(self.cells.members[:, 0])
+        for rows in self.computed:
+            values[:, rows.positions] = rows.values()
+        return values
 
     def as_points(self, chosen: np.ndarray) -> Block:
         """Observed values as points of the state, which a correction can move like any others."""
@@ -55,7 +66,11 @@ class Observed:
             # Synthetic members have no noise here.
             block.numbers = np.full(block.wet.shape, -1, np.int32)
         if cells.adaptive_inflation is not None:
-            factors = self.of(cells.adaptive_inflation)[:, chosen]
+            # A quantity's weights need not be positive, nor sum to 1.
+            shares = abs(np.asarray(self.operator.weights)[chosen])
+            around = cells.adaptive_inflation[0, np.asarray(self.operator.indices)[chosen]]
+            totals = shares.sum(1)
+            factors = ((shares * around).sum(1) / np.where(totals > 0, totals, 1))[None]
             block.adaptive_inflation = np.where(
                 factors > 0, factors, cells.adaptive_inflation.mean()
             )
@@ -67,8 +82,10 @@ class Observed:
         slots = np.arange(before.shape[-1], dtype=np.int32)[None]
         cells = dataclasses.replace(self.cells, members=before.astype(float), slots=slots)
         change(cells)
-        values = self.values_after((cells.members - before)[:, 0], lambda points, _: change(points))
-        return dataclasses.replace(self, values=values, cells=cells)
+        increments = (cells.members - before)[:, 0]
+        values = self.values_after(increments, lambda points, _: change(points))
+        computed = [rows.moved_by(increments) for rows in self.computed]
+        return dataclasses.replace(self, values=values, cells=cells, computed=computed)
 
     def values_after(
         self, increments: np.ndarray, change: Callable[[Block, np.ndarray], None]
@@ -79,13 +96,16 @@ class Observed:
         theirs. `change` makes the same move on points; it is also told which rows they are.
         """
         values = self.values + self.of(increments)
+        for rows in self.computed:
+            difference = rows.moved_by(increments).values() - rows.values()
+            values[:, rows.positions] = self.values[:, rows.positions] + difference
         apart = np.flatnonzero(self.apart)
         if not len(apart):
             return values
         values[:, apart] += self._increments_as_points(apart, self.values[:, apart], change)
         on_cells = apart[np.asarray(self.operator.weights)[apart].any(1)]
         if len(on_cells):
-            interpolated = self.of(self.cells.members[:, 0])[:, on_cells]
+            interpolated = self.from_cells()[:, on_cells]
             values[:, on_cells] -= self._increments_as_points(on_cells, interpolated, change)
         return values
 
@@ -100,9 +120,12 @@ class Observed:
     def on_flat_state(self, values: np.ndarray, std: np.ndarray) -> Observation:
         """For a state in memory. Where levels vary, the mean column stands in for each member's."""
         assert self.cells.numbers is not None
-        excess = (self.values - self.of(self.cells.members[:, 0])).mean(0)
+        excess = (self.values - self.from_cells()).mean(0)
         indices = self.cells.numbers[0, np.asarray(self.operator.indices)].clip(0)
         operator = Interpolate(indices, np.asarray(self.operator.weights))
+        if self.computed:
+            cell_values = self.cells.members[:, 0]
+            operator = Computed.of(operator, self.computed, cell_values, self.cells.numbers[0])
         values = (values - excess).astype(values.dtype)
         return Observation(values, operator, DiagonalNoise(std=np.nan_to_num(std, nan=1)))
 
@@ -119,17 +142,46 @@ class Corners(NamedTuple):
     past_far_end: str  # the reason for a row that lies beyond its column's last level
 
 
-def observe(reader: StateReader, rows: Rows, wanted: np.ndarray, workers: Workers) -> Observed:
-    """For those of the `wanted` rows that are in the state. The others are given their reasons."""
-    corners = []
-    for position, field in enumerate(reader.fields.all):
-        if len(of_field := np.flatnonzero(wanted & (rows.field == position))):
-            corners.append(_corners(reader, field, rows, of_field, workers))
+class Request(NamedTuple):
+    """Values of one field that are to be interpolated."""
+
+    field: Field
+    table: pd.DataFrame  # where
+    numbers: np.ndarray  # of the values: (rows,), or (rows, levels) to have every level
+
+    @property
+    def is_profile(self) -> bool:
+        return self.numbers.ndim == 2
+
+
+def plain_requests(fields: StateFields, rows: Rows, wanted: np.ndarray) -> list[Request]:
+    """For rows of a variable as it is stored. Their numbers are their places in the table."""
+    requests = []
+    for position, field in enumerate(fields.all):
+        of_field = np.flatnonzero(wanted & (rows.field == position) & (rows.quantity < 0))
+        if len(of_field):
+            requests.append(Request(field, rows.table.iloc[of_field], of_field))
+    return requests
+
+
+def interpolate(
+    reader: StateReader,
+    rows: Rows,
+    requests: Sequence[Request],
+    chosen: np.ndarray,
+    workers: Workers,
+) -> Observed:
+    """For the `chosen` numbers, in rising order. Those not in the state are given their reasons."""
+    corners = [
+        _profile_corners(reader, request, rows)
+        if request.is_profile
+        else _corners(reader, request, rows, workers)
+        for request in requests
+    ]
     corners = [of_field for of_field in corners if len(of_field.rows)]
     weighted = [c.cells[c.across[..., None] * c.within > 0] for c in corners]
     cells = _read_cells(reader, np.unique(np.concatenate([[0], *weighted])), workers)
 
-    chosen = np.flatnonzero(wanted)
     indices, weights, excess = _interpolation(corners, cells, rows, chosen)
     places = _places(cells.block, indices, weights)
     _place_given_rows(reader.fields, rows, chosen, places, np.count_nonzero(weights, 1) == 0)
@@ -150,10 +202,24 @@ def observe(reader: StateReader, rows: Rows, wanted: np.ndarray, workers: Worker
     return dataclasses.replace(observed, values=values)
 
 
-def _corners(
-    reader: StateReader, field: Field, rows: Rows, of_field: np.ndarray, workers: Workers
-) -> Corners:
-    outer, levels, plane, reasons = field.locate(rows.table.iloc[of_field])
+def _profile_corners(reader: StateReader, request: Request, rows: Rows) -> Corners:
+    field = request.field
+    plane, reasons = field.plane.locate(request.table)
+    rows.reasons.give_each(request.numbers.ravel(), np.repeat(reasons, field.levels))
+    located = reasons == ""
+    level_starts = reader.fields.starts[field.name] + field.plane.size * np.arange(field.levels)
+    corner_count = plane.indices.shape[1]
+    cells = (plane.indices[located, None] + level_starts[:, None]).reshape(-1, corner_count)
+    across = np.repeat(plane.weights[located], field.levels, 0)
+    cells = np.stack([cells, cells], 2)  # its one level stands twice
+    within, side = np.full(cells.shape, 0.5), np.zeros(across.shape, np.int8)
+    numbers = request.numbers[located].ravel()
+    return Corners(numbers, cells, across, within, side, None, "outside the grid")
+
+
+def _corners(reader: StateReader, request: Request, rows: Rows, workers: Workers) -> Corners:
+    field, table, of_field = request
+    outer, levels, plane, reasons = field.locate(table)
     interpolated = ~rows.given[of_field]
     rows.reasons.give_each(of_field[interpolated], reasons[interpolated])
     located, plane_size = reasons == "", field.plane.size
@@ -286,8 +352,8 @@ def _place_given_rows(
     is_given = rows.given[chosen]
     if not is_given.any():
         return
-    is_whole = np.isfinite(_given_values(rows)[chosen]).all(1)
-    rows.reasons.give(chosen[is_given & ~is_whole], "a member has no value")
+    is_whole = np.isfinite(_given_values(rows)[chosen[is_given]]).all(1)
+    rows.reasons.give(chosen[is_given][~is_whole], "a member has no value")
     to_place = is_given & unplaced
     table, plane = rows.table.iloc[chosen[to_place]], fields.groups[0].plane
     embedded = plane.embedded(plane.points_of_rows(table))

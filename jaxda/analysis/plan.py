@@ -19,7 +19,8 @@ from ..grids.axis import column_key, numbers
 from ..grids.describe import resolve
 from ..inflation.base import Chain
 from ..observations import guards
-from ..observations.rows import Rows, as_rows, matches, read_all, source_names
+from ..observations.matching import matches
+from ..observations.rows import Rows, as_rows, read_all, source_names
 from ..observations.superob import merge_keys
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
@@ -98,12 +99,13 @@ def open_with_table(
         return open_ensemble(sources, catalog, member_dim, options), None
     table = read_all(observations, table_axes(catalog, member_dim), options)
     variables = matches(table, catalog, options)
-    observed = [name for name in variables.values() if name is not None]
+    observed = [name for name in variables.values() if isinstance(name, str)]
     numbered_dims = _numbered_dimensions(table, sources[0])
     ensemble = open_ensemble(sources, catalog, member_dim, options, observed, numbered_dims)
     fields = ensemble.description.fields
+    model = ensemble.model_variables(options)
     return ensemble, as_rows(
-        table, variables, fields, ensemble.members.count, options, source_names(observations)
+        table, variables, model, fields, ensemble.members.count, options, source_names(observations)
     )
 
 

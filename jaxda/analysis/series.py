@@ -12,6 +12,8 @@ from ..observations import guards
 from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation, guards_of, with_guards
+from ..observations.operators import AbstractOperator
+from ..observations.quantities.formula import Computed
 from ..observations.rows import Rows
 from ..observations.screening import Guards, SingleRows
 from ..observations.superob import merge_keys, merged
@@ -19,8 +21,10 @@ from ..settings.options import Options
 from ..state.reader import StateReader
 from ..state.space import Origin
 from . import member_checks
-from .observe import Observed, observe
+from .observe import Observed
+from .quantities import observe
 
+_ROUNDING = 1e-12
 # The spread that stands in for the members' at each observed row, if the covariance is static.
 StaticSpread = Callable[["TableSeries"], np.ndarray | None]
 
@@ -80,19 +84,24 @@ class TableSeries:
         values = np.where(is_assimilated, rows.value[seen], np.nan).astype(dtype)
         every_row = self.observed.on_flat_state(values, rows.std[seen])
         operator, noise = every_row.operator, every_row.noise
-        assert isinstance(operator, Interpolate) and isinstance(noise, DiagonalNoise)
+        assert isinstance(operator, Interpolate | Computed) and isinstance(noise, DiagonalNoise)
+        return Observation(
+            np.where(self.is_padding, np.nan, np.asarray(every_row.values)[self.entries]).astype(
+                every_row.values.dtype
+            ),
+            self._by_cycle(operator),
+            DiagonalNoise(std=np.asarray(noise.std)[self.entries]),
+        )
+
+    def _by_cycle(self, operator: Interpolate | Computed) -> AbstractOperator:
+        if isinstance(operator, Computed):
+            return operator.take(self.entries)
         indices, weights = (
             np.asarray(x)[self.entries] for x in (operator.indices, operator.weights)
         )
         if (indices == indices[0]).all() and (weights == weights[0]).all():
             indices, weights = indices[0], weights[0]  # a fixed network is searched once
-        return Observation(
-            np.where(self.is_padding, np.nan, np.asarray(every_row.values)[self.entries]).astype(
-                every_row.values.dtype
-            ),
-            Interpolate(indices, weights),
-            DiagonalNoise(std=np.asarray(noise.std)[self.entries]),
-        )
+        return Interpolate(indices, weights)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """From (cycles, most observed) to the observed rows."""
@@ -115,6 +124,11 @@ def as_series(origin: Origin, rows: Rows, dates: np.ndarray, options: Options) -
     member_checks.at_observations(reader, series.observed)
     if not options.superob:
         return series
+    if series.observed.computed:
+        raise ValueError(
+            "A run cannot merge observations when some are computed from several variables; leave "
+            "out superob, or cycle with analyse_dataset."
+        )
     rows.merge_keys = merge_keys(rows, reader.fields.all, dates[:0], _cycles(rows, dates, length))
     merged_rows, destinations = merged(rows, reader.fields.all)
     merged_series = _observed_series(reader, merged_rows, dates, length)
@@ -147,8 +161,8 @@ def observe_whole(reader: StateReader, rows: Rows) -> Observed:
             "the columns member_1 and so on."
         )
     observed = observe(reader, rows, rows.reasons.open, Workers())
-    interpolated = observed.of(observed.cells.members[:, 0])
-    if not np.array_equal(observed.values, interpolated):
+    interpolated = observed.from_cells()
+    if not np.allclose(observed.values, interpolated, rtol=_ROUNDING, atol=0):
         warnings.warn(
             "Some observations are placed by depth, height or pressure among levels that move "
             "with the state. In a run, they keep the place that they have in the first ensemble's "

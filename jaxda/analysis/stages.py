@@ -34,9 +34,10 @@ from .apply import Applied, Job, Tally, apply_and_store, spread_of
 from .forecasts import at_own_times
 from .increments import largest_increment, warn_of_many_spreads
 from .kernels import Context
-from .observe import Observed, observe
+from .observe import Observed
 from .patterns import PatternReader
 from .plan import Plan
+from .quantities import observe
 from .remembered import SideFile, side_files
 from .single_rows import judge_and_merge
 from .solve import Selection, Solver, SolverResult

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 from .._version import __version__
 from ..formats.output import WriteError
 from ..foundation.status import AssimilationError
+from ..foundation.user_code import USER_FILES
 from .analyse import analyse
 from .calibrate import calibrate
 from .compare import compare
@@ -21,7 +22,6 @@ from .machine import use_machine
 from .plot import plot
 from .run import run
 from .tune import tune
-from .user import USER_FILES
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -115,6 +115,8 @@ def print_inspection(facts: dict[str, Any]) -> None:
             for name, fit in types.items()
         ]
         print_table("", ("observations", "used", "evaluated", "left out"), rows)
+        for name, way in facts["computed"].items():
+            say(f"{name} is compared with: {way}")
         print_left_out(types)
 
 

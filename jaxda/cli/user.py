@@ -3,14 +3,11 @@
 import dataclasses
 import importlib
 import importlib.util
-import runpy
 import sys
 from pathlib import Path
 
 from ..experiments import NAMES, Experiment, named
-
-# An error that passes through one of these is the user's, and is told by its line there.
-USER_FILES: set[str] = set()
+from ..foundation.user_code import USER_FILES, run_file
 
 
 def find_experiment(text: str) -> Experiment:
@@ -23,7 +20,7 @@ def find_experiment(text: str) -> Experiment:
                 "FILE.py or module:name."
             )
         return named(text)
-    found = _run_file(Path(source)) if source.endswith(".py") else _import(source)
+    found = run_file(Path(source)) if source.endswith(".py") else _import(source)
     name = name or "experiment"
     if name not in found:
         raise ValueError(f"{source} defines no {name!r}.")
@@ -38,17 +35,6 @@ def find_experiment(text: str) -> Experiment:
         if unnamed
         else experiment
     )
-
-
-def _run_file(path: Path) -> dict:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    USER_FILES.add(str(path))
-    sys.path.insert(0, str(path.parent.absolute()))
-    try:
-        return runpy.run_path(str(path))
-    except SyntaxError as error:
-        raise ValueError(f"In {error.filename}, line {error.lineno}: {error.msg}.") from None
 
 
 def _import(module: str) -> dict:

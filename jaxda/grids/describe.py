@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from .axis import Axis
 from .catalog import Catalog
@@ -29,6 +29,7 @@ class Description:
     fields: dict[str, Field]
     skipped: dict[str, str]  # why each other variable is only copied
     convention: str
+    field_of: Callable[[str], Field]  # describes any variable, analysed or not
 
 
 def find_variable(catalog: Catalog, name: str) -> str | None:
@@ -122,7 +123,15 @@ def describe(
     skipped = {name: reason for name, reason in skipped.items() if name not in kept}
     if periodic:
         kept = _made_periodic(kept, periodic)
-    return Description(kept, skipped, catalog.convention)
+
+    def field_of(name: str) -> Field:
+        if name in kept:
+            return kept[name]
+        field = _field(catalog, name, planes)
+        joined_dims = [dim for dim in periodic or () if dim in field.plane.dims]
+        return _made_periodic({name: field}, joined_dims)[name] if joined_dims else field
+
+    return Description(kept, skipped, catalog.convention, field_of)
 
 
 def _made_periodic(fields: dict[str, Field], periodic: Sequence[str]) -> dict[str, Field]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..analysis import cross_validation, report, stages
 from ..analysis.diagnostics import statistics, table_of
-from ..analysis.inspection import inspection
+from ..analysis.inspection import how_computed, inspection
 from ..analysis.plan import Plan, plan_analysis
 from ..analysis.remembered import INFLATION_FILE, MEMORY_FILE
 from ..analysis.replace_failed import checked_members
@@ -189,6 +189,7 @@ def inspect_files(ensemble: Paths, observations: Paths | None, **options: Any) -
             comparison = stages.compare(plan, reader, workers, needs_errors=False)
             table = table_of(plan, comparison, None)
             facts["observations"] = statistics(comparison.rows, table, chosen.superob)
+            facts["computed"] = how_computed(comparison.rows, plan)
     return facts
 
 

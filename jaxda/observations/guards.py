@@ -12,7 +12,7 @@ from ..grids.axis import numbers
 from ..grids.field import Field
 from ..grids.times import duration, instants, written
 from .options import ObservationOptions
-from .rows import Rows
+from .rows import Measure, Rows, measures_of
 from .screening import FAR, Guards, standard_departures
 
 # Seconds beyond which observations are unlikely to be meant for one analysis time.
@@ -189,11 +189,8 @@ def reject(
             of_kind = (rows.kind[seen] == kind) & reasons.open[seen]
             if of_kind.any():
                 first = seen[of_kind][0]
-                field = (
-                    None
-                    if rows.field[first] < 0 or rows.given[first]
-                    else fields[rows.field[first]]
-                )
+                measured = -1 if rows.given[first] else rows.measured()[first]
+                field = None if measured < 0 else measures_of(rows, fields)[measured]
                 _require_same_units(
                     rows.types[kind], field, value[of_kind], mean[of_kind], distance[of_kind]
                 )
@@ -210,7 +207,7 @@ def raise_errors(
 
 
 def _require_same_units(
-    name: str, field: Field | None, value: np.ndarray, mean: np.ndarray, scaled: np.ndarray
+    name: str, field: Measure | None, value: np.ndarray, mean: np.ndarray, scaled: np.ndarray
 ) -> None:
     def miss(factor: float, offset: float) -> float:
         return float(np.median(abs(value * factor + offset - mean)))

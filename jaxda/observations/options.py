@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import os
 from collections.abc import Iterable, Mapping, Sequence
 
 from ..formats.roles import parse_role
@@ -11,6 +12,7 @@ from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose, several
 from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
 from .error_rules import ErrorRule, StatedError, number_or_text
+from .quantity import AbstractQuantity
 
 GUARDS = "fill", "position", "duplicate", "qc", "departure", "member"
 
@@ -43,6 +45,20 @@ class ObservationOptions:
         Group.OBSERVATIONS,
         ByName(str, "FLAG=CODE,CODE"),
         default_factory=dict,
+    )
+    derive: Mapping[str, str] = setting(
+        "NAME=EXPRESSION makes rows of that name observations of arithmetic on variables, such as "
+        "chl=diatoms+flagellates.",
+        Group.OBSERVATIONS,
+        ByName(str, "NAME=EXPRESSION"),
+        default_factory=dict,
+    )
+    quantity: "Sequence[str | os.PathLike[str] | AbstractQuantity] | AbstractQuantity" = setting(
+        "A Python file that defines observed quantities of your own, as subclasses of "
+        "AbstractQuantity. In Python, an instance may stand for it.",
+        Group.OBSERVATIONS,
+        Files(),
+        default=(),
     )
     std: Mapping[str, StatedError] = setting(
         "VARIABLE=X or TYPE=X is the error of rows that have none, in the variable's units. X may "

@@ -1,10 +1,10 @@
 """The table of observations set against the fields: names, units, errors and times."""
 
 import dataclasses
-import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,11 @@ from ..formats.table import is_fill, member_columns, standard_deviations, text_c
 from ..foundation.names import several
 from ..grids import units
 from ..grids.axis import in_units, numbers
-from ..grids.catalog import Catalog
-from ..grids.describe import find_variable, resolve
 from ..grids.field import Field
 from ..grids.levels import sea_depth
 from .error_rules import ErrorRule
 from .options import ObservationOptions
+from .quantities import AbstractQuantity, ModelVariables
 from .withheld import files_named, report_unmatched
 
 # Measured bytes for each row, beside its table.
@@ -27,12 +26,8 @@ _ROW_BYTES = 40
 _PASCALS_PER_DECIBAR = 1e4
 _MIDDLE_LATITUDE = 45
 
-_SYNONYMS = {
-    "sea_surface_foundation_temperature": "sea_surface_temperature",
-    "sea_surface_subskin_temperature": "sea_surface_temperature",
-    "sea_water_salinity": "sea_water_practical_salinity",
-    "sea_water_practical_salinity": "sea_water_salinity",
-}
+# What an observed name stands for: a variable, a quantity, or nothing that the model has.
+Match = str | AbstractQuantity | None
 
 
 class Reasons:
@@ -73,15 +68,23 @@ class Rows:
 
     table: pd.DataFrame
     reasons: Reasons
-    field: np.ndarray  # its place among the fields, or −1
+    field: np.ndarray  # its place among the fields, or −1; for a quantity, that of its first input
+    quantity: np.ndarray  # its place in `quantities`, or −1
+    quantities: list[AbstractQuantity]
     kind: np.ndarray  # its place in `types`
     types: list[str]
-    value: np.ndarray  # in the field's units
+    value: np.ndarray  # in the units of its field or quantity
     std: np.ndarray
     evaluated: np.ndarray
     given: np.ndarray  # whether the table holds the members' values
     seconds: np.ndarray | None = None  # since 1970, in the members' calendar
     merge_keys: np.ndarray | None = None  # shared by rows that --superob has yet to merge; or −1
+    model: ModelVariables | None = None  # for the quantities to ask
+
+    def measured(self) -> np.ndarray:
+        """Each row's place among the quantities and then the fields; −1 if it has neither."""
+        of_field = np.where(self.field < 0, -1, len(self.quantities) + self.field)
+        return np.where(self.quantity < 0, of_field, self.quantity)
 
     def bytes_held(self) -> int:
         return int(self.table.memory_usage().sum()) + _ROW_BYTES * len(self.table)
@@ -162,56 +165,10 @@ def read_all(observations: object, axes: list[str], options: ObservationOptions)
     return table
 
 
-def matches(
-    table: pd.DataFrame, catalog: Catalog, options: ObservationOptions
-) -> dict[str, str | None]:
-    """The variable that each observed name stands for."""
-    codes, names = labels(table, "variable")
-    standard_codes, standards = labels(table, "standard_name")
-    standard_of_name = np.zeros(len(names), int)
-    standard_of_name[codes] = standard_codes
-    known = list(catalog.member.variables)
-    mapped = {
-        name.casefold(): resolve(catalog, target, known) for name, target in options.map.items()
-    }
-    variables = {}
-    for name, standard_code in zip(names, standard_of_name, strict=True):
-        standard = standards[standard_code]
-        variable = mapped.get(name.casefold()) or mapped.get(standard)
-        if not variable:
-            variable = _first_variable(catalog, [name, standard, _SYNONYMS.get(standard, "")])
-        if variable:
-            _warn_if_other_quantity(
-                name, standard, variable, catalog.text(variable, "standard_name")
-            )
-        variables[name] = variable
-    for name in mapped.keys() - {text.casefold() for text in names + standards}:
-        warnings.warn(f"--map names {name!r}, which is not among the observations.", stacklevel=1)
-    return variables
-
-
-def _first_variable(catalog: Catalog, names: list[str]) -> str | None:
-    for name in names:
-        if variable := find_variable(catalog, name):
-            return variable
-    return None
-
-
-def _warn_if_other_quantity(name: str, standard: str, variable: str, model_standard: str) -> None:
-    if standard == "sea_water_temperature" and re.search("potential|conservative", model_standard):
-        warnings.warn(
-            f"{name} is in-situ temperature, and is compared with {model_standard} as it is.",
-            stacklevel=1,
-        )
-    if re.match("(east|north)ward", standard) and model_standard != standard:
-        warnings.warn(
-            f"{name} is {standard}, and is not turned to the direction of {variable}.", stacklevel=1
-        )
-
-
 def as_rows(
     table: pd.DataFrame,
-    variables: dict[str, str | None],
+    matched: dict[str, Match],
+    model: ModelVariables,
     fields: dict[str, Field],
     members: int,
     options: ObservationOptions,
@@ -219,16 +176,24 @@ def as_rows(
 ) -> Rows:
     """The table with each row's field, type and error.
 
-    `variables` comes from `matches`, and `files` from `source_names`.
+    `matched` comes from `matches`, and `files` from `source_names`.
     """
     codes, names = labels(table, "variable")
     kind, types = _types(table, codes, names)
+    variables = {name: _first_input(match, fields) for name, match in matched.items()}
+    computed = [name for name in names if isinstance(matched[name], AbstractQuantity)]
+    quantity_of_name = np.array(
+        [computed.index(n) if n in computed else -1 for n in names], np.int16
+    )
     field_numbers: dict[str | None, int] = {name: number for number, name in enumerate(fields)}
     field_of_name = np.array([field_numbers.get(variables[name], -1) for name in names], np.int16)
     rows = Rows(
         table=table,
         reasons=Reasons(len(table)),
         field=field_of_name[codes],
+        quantity=quantity_of_name[codes],
+        quantities=[x for x in map(matched.get, names) if isinstance(x, AbstractQuantity)],
+        model=model,
         kind=kind,
         types=types,
         value=table["value"].to_numpy(float, copy=True),
@@ -242,12 +207,31 @@ def as_rows(
             rows.reasons.give((codes == code) & ~rows.given, reason)
     _convert_units(rows, list(fields.values()))
     for name, std in options.std.items():
-        named = rows.field == field_numbers[name] if name in fields else rows.of_type(name, "--std")
+        if name in fields:
+            # The error of a variable serves for a quantity only if that is of the same kind.
+            named = (rows.field == field_numbers[name]) & _has_units_of(rows, fields[name])
+        else:
+            named = rows.of_type(name, "--std")
         _give_errors(rows, np.flatnonzero(named & np.isnan(rows.std)), ErrorRule.of(std), fields)
     for name, factor in options.error_factor.items():
         rows.std[rows.of_type(name, "--error-factor")] *= factor
     _withhold(rows, several(options.evaluate), list(fields), files)
     return rows
+
+
+def _first_input(match: Match, fields: dict[str, Field]) -> str | None:
+    """The variable itself, or the first analysed one of those that a quantity needs."""
+    if not isinstance(match, AbstractQuantity):
+        return match
+    inputs = [*match.variables, *match.profiles]
+    return next((name for name in inputs if name in fields), inputs[0])
+
+
+def _has_units_of(rows: Rows, field: Field) -> np.ndarray:
+    """Which rows are plain, or of a quantity whose differences are in this field's units."""
+    changes = [units.conversion(quantity.units, field.units) for quantity in rows.quantities]
+    is_alike = [not field.units or (x is not None and x[0] == 1) for x in changes]
+    return np.array([*is_alike, True])[rows.quantity]
 
 
 def source_names(observations: object) -> list[str]:
@@ -384,23 +368,39 @@ def _given(table: pd.DataFrame, members: int) -> np.ndarray:
     return table[columns].notna().any(axis=1).to_numpy()  # pyright: ignore[reportAttributeAccessIssue]
 
 
+class Measure(NamedTuple):
+    """What a row's value is compared with: a field, or a quantity."""
+
+    name: str
+    standard_name: str
+    units: str
+    offset: float  # that the model subtracts
+
+
+def measures_of(rows: Rows, fields: Iterable[Field]) -> list[Measure]:
+    """In the order of `Rows.measured`."""
+    of_quantities = [Measure(x.name or x.describe(), x.name, x.units, 0) for x in rows.quantities]
+    return of_quantities + [Measure(x.name, x.standard_name, x.units, x.offset) for x in fields]
+
+
 def _convert_units(rows: Rows, fields: list[Field]) -> None:
     """Put values and errors in their fields' units, in place."""
     codes, stated = labels(rows.table, "units")
     if not any(stated):
         return
     wanted = (rows.field >= 0) & ~rows.given
-    pairs = (rows.field.astype(np.int32) * len(stated) + codes)[wanted]
+    measured = rows.measured()
+    pairs = (measured.astype(np.int32) * len(stated) + codes)[wanted]
     for pair in pd.unique(pairs):
-        field_number, unit_code = divmod(int(pair), len(stated))
-        factor, offset = _conversion(stated[unit_code], fields[field_number])
+        number, unit_code = divmod(int(pair), len(stated))
+        factor, offset = _conversion(stated[unit_code], measures_of(rows, fields)[number])
         if (factor, offset) != (1, 0):
-            chosen = wanted & (rows.field == field_number) & (codes == unit_code)
+            chosen = wanted & (measured == number) & (codes == unit_code)
             rows.value[chosen] = rows.value[chosen] * factor + offset
             rows.std[chosen] *= abs(factor)
 
 
-def _conversion(unit: str, field: Field) -> tuple[float, float]:
+def _conversion(unit: str, field: Measure) -> tuple[float, float]:
     """The factor and offset that take a value in `unit` to the field's units."""
     if not units.spelled(unit):
         return 1, 0

@@ -77,6 +77,8 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
         joined([new, table.iloc[rest]] if len(rest) else [new]),
         reasons,
         rows.field[both],
+        rows.quantity[both],
+        rows.quantities,
         rows.kind[both],
         rows.types,
         np.r_[value, rows.value[rest]],
@@ -84,6 +86,7 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
         rows.evaluated[both],
         rows.given[both],
         None if rows.seconds is None else np.r_[seconds, rows.seconds[rest]],
+        model=rows.model,
     )
     return merged_rows, destinations
 
@@ -110,6 +113,7 @@ def merge_keys(
     """
     keys = np.full(len(rows.table), -1)
     wanted = rows.reasons.open & ~rows.given & ~np.isnan(rows.value)
+    wanted &= np.array([*(quantity.merges for quantity in rows.quantities), True])[rows.quantity]
     stated = [labels(rows.table, f"{name}_units")[0] for name in MEASURES]
     for place, field in enumerate(fields):
         field_rows = np.flatnonzero(wanted & (rows.field == place))

@@ -15,6 +15,8 @@ from ..grids.describe import Description, candidates, describe, find_variable, r
 from ..grids.map_plane import map_columns
 from ..grids.roles import bookkeeping, role_of
 from ..grids.times import dates_of, instant, is_time, written
+from ..observations.options import ObservationOptions
+from ..observations.quantities import ModelVariables
 from .members import Members, date_of, member_dimension, opened, require_same_grid
 from .options import GridOptions
 
@@ -32,6 +34,9 @@ class OpenedEnsemble:
     description: Description
     time: float  # of the analysis, in seconds since 1970; NaN if there is none
     calendar: str
+
+    def model_variables(self, options: ObservationOptions) -> ModelVariables:
+        return ModelVariables(self.catalog, options, self.description.field_of, self.members.read)
 
 
 def open_ensemble(

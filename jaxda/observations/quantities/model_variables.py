@@ -26,6 +26,9 @@ class ModelVariables:
     field_of: Callable[[str], Field] | None = None
     members: Reader | None = None
 
+    def __deepcopy__(self, memo: dict) -> "ModelVariables":
+        return self  # It never changes, and it holds the members.
+
     def find(self, *standard_names: str) -> str | None:
         """The one variable that has the first of these standard names that any has."""
         for standard_name in standard_names:
