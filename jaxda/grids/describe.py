@@ -121,26 +121,18 @@ def describe(
         warnings.warn(note, stacklevel=1)
     skipped |= {field.name: "no position" for field in off_the_grid}
     skipped = {name: reason for name, reason in skipped.items() if name not in kept}
-    if periodic:
-        kept = _made_periodic(kept, periodic)
+    kept_planes = list(dict.fromkeys(field.plane for field in kept.values()))
+    joined = with_joined_ends(kept_planes, periodic) if periodic else {}
+
+    def with_period(field: Field) -> Field:
+        return dataclasses.replace(field, plane=joined.get(field.plane, field.plane))
+
+    kept = {name: with_period(field) for name, field in kept.items()}
 
     def field_of(name: str) -> Field:
-        if name in kept:
-            return kept[name]
-        field = _field(catalog, name, planes)
-        joined_dims = [dim for dim in periodic or () if dim in field.plane.dims]
-        return _made_periodic({name: field}, joined_dims)[name] if joined_dims else field
+        return kept.get(name) or with_period(_field(catalog, name, planes))
 
     return Description(kept, skipped, catalog.convention, field_of)
-
-
-def _made_periodic(fields: dict[str, Field], periodic: Sequence[str]) -> dict[str, Field]:
-    planes = list(dict.fromkeys(field.plane for field in fields.values()))
-    joined = with_joined_ends(planes, periodic)
-    return {
-        name: dataclasses.replace(field, plane=joined.get(field.plane, field.plane))
-        for name, field in fields.items()
-    }
 
 
 def _why_skip_wanted(name: str, role: str, user_chose: bool) -> str:
