@@ -121,18 +121,24 @@ def describe(
         warnings.warn(note, stacklevel=1)
     skipped |= {field.name: "no position" for field in off_the_grid}
     skipped = {name: reason for name, reason in skipped.items() if name not in kept}
-    kept_planes = list(dict.fromkeys(field.plane for field in kept.values()))
-    joined = with_joined_ends(kept_planes, periodic) if periodic else {}
-
-    def with_period(field: Field) -> Field:
-        return dataclasses.replace(field, plane=joined.get(field.plane, field.plane))
-
-    kept = {name: with_period(field) for name, field in kept.items()}
+    state_planes = list(dict.fromkeys(field.plane for field in kept.values()))
+    joined = with_joined_ends(state_planes, periodic)
+    kept = {name: _on_joined_plane(field, joined) for name, field in kept.items()}
 
     def field_of(name: str) -> Field:
-        return kept.get(name) or with_period(_field(catalog, name, planes))
+        if name in kept:
+            return kept[name]
+        field = _field(catalog, name, planes)
+        if field.plane in state_planes:
+            return _on_joined_plane(field, joined)
+        # A staggered plane takes its period from the state's.
+        return _on_joined_plane(field, with_joined_ends([*state_planes, field.plane], periodic))
 
     return Description(kept, skipped, catalog.convention, field_of)
+
+
+def _on_joined_plane(field: Field, joined: dict[Plane, Plane]) -> Field:
+    return dataclasses.replace(field, plane=joined.get(field.plane, field.plane))
 
 
 def _why_skip_wanted(name: str, role: str, user_chose: bool) -> str:

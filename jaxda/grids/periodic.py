@@ -110,6 +110,8 @@ def with_joined_ends(planes: Sequence[Plane], periodic: Sequence[str]) -> dict[P
         planes: those of the state's fields.
         periodic: each is DIM, or DIM=CELLS if the file stores some points twice.
     """
+    if not periodic:
+        return {}
     repeats = _parsed(periodic, planes)
     named = [plane for plane in planes if repeats.keys() & set(plane.dims)]
     replacements = {}

@@ -97,6 +97,8 @@ def test_faces_and_halos_repeat_the_first_points():
     faces = field_of(members, "u", periodic="x").plane
     assert faces.periods == (None, 10)
     np.testing.assert_array_equal(faces.copies, [[10, 21, 32], [0, 11, 22]])
+    only_t = StateSpace.from_dataset(members, periodic="x=10", variables=["t"])
+    assert origin_of(only_t).ensemble.description.field_of("u").plane.periods == (None, 10)
     with_halo = field_of(ensemble(BOX), periodic="x=8").plane
     np.testing.assert_array_equal(np.array(with_halo.copies)[:, :2], [[0, 9], [8, 1]])
 
