@@ -30,10 +30,24 @@ _MASS_FRACTION_BELOW = 0.05
 _AIR = {
     "_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
     "_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
+    "_RELATIVE_HUMIDITY": ("relative_humidity", ""),
+    "_DEWPOINT": ("dew_point_temperature", "K"),
+    "_U_WIND": ("eastward_wind", "m s-1"),
+    "_V_WIND": ("northward_wind", "m s-1"),
+    "_U_10_METER_WIND": ("eastward_wind", "m s-1"),
+    "_V_10_METER_WIND": ("northward_wind", "m s-1"),
     "_U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
     "_V_WIND_COMPONENT": ("northward_wind", "m s-1"),
 }
-_AIRBORNE = r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AIRS|ATOV|PROFILER|\w+_SFC)_TEMPERATURE"
+_AIRBORNE = (
+    r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|ATOV|PROFILER|METAR|MESONET|AIR|\w+_SFC)"
+    r"_TEMPERATURE"
+)
+# Kinds that are measured on a mast, whose vertical coordinate is the station's elevation.
+_STATION = r"(\w+_SFC|METAR|MESONET)_.*|.*_SURFACE_PRESSURE"
+# In m above the ground.
+_SCREEN_HEIGHT = 2.0
+_ANEMOMETER_HEIGHT = 10.0
 
 
 class Sequence(NamedTuple):
@@ -197,6 +211,7 @@ def _meaning(kind: str, typical_value: float) -> tuple[str, str]:
         if kind.endswith(("SALINITY", "_SSS")):
             return "sea_water_salinity", "kg/kg" if typical_value < _MASS_FRACTION_BELOW else ""
         return "", ""
+    kind = kind.removesuffix("_2_METER")
     if re.fullmatch(_AIRBORNE, kind):
         return "air_temperature", "K"
     return next((own for ending, own in _AIR.items() if kind.endswith(ending)), ("", ""))
@@ -236,6 +251,15 @@ def _table(sequence: Sequence) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
         table["std"] = np.sqrt(table["variance"])
     table |= _positions(places, np.isin(kinds, at_sea), np.isin(kinds, on_surface))
+    if "dart_vertical" in table:
+        of_stations = [kind for kind in typical if re.fullmatch(_STATION, kind)]
+        is_station = np.isin(kinds, of_stations) & ~np.isin(kinds, at_sea)
+        is_station &= np.isin(table["dart_vertical_kind"], (_SURFACE, _HEIGHT))
+        if is_station.any():
+            table["station_elevation"] = np.where(is_station, table["dart_vertical"], np.nan)
+            is_wind = np.char.endswith(standard, "_wind")
+            mast = np.where(is_wind, _ANEMOMETER_HEIGHT, _SCREEN_HEIGHT)
+            table["height_above_ground"] = np.where(is_station, mast, np.nan)
     table["time"] = as_datetimes((times[:, 1] - _DAYS_FROM_1601_TO_1970) * 86400 + times[:, 0])
     bad, evaluated = np.zeros((2, len(kinds)), bool)
     for name in sequence.names[sequence.copies :]:

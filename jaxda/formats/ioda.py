@@ -30,9 +30,13 @@ _STANDARD = {
     "wind_eastward": "eastward_wind",
     "wind_northward": "northward_wind",
     "station_pressure": "surface_air_pressure",
+    "surface_pressure": "surface_air_pressure",
+    "dewpoint_temperature": "dew_point_temperature",
+    "water_vapor_mixing_ratio": "humidity_mixing_ratio",
     "water_temperature": "sea_water_temperature",
     "salinity": "sea_water_salinity",
 }
+_STATION_ELEVATIONS = "MetaData/station_elevation", "MetaData/stationElevation"
 # A variational run numbers its groups, and 0 is the forecast's.
 _FLAG_GROUPS = "PreQC", "EffectiveQC", "EffectiveQC0"
 # Marine converters write 0 for good data, or the chance of a gross error.
@@ -104,6 +108,8 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
     roles.use_as_value(value)
     name = value.name.rpartition("/")[2]
     snake_case = re.sub(r"(?<=[a-z])([A-Z])", r"_\1", name).lower()
+    # As in airTemperatureAt2M.
+    snake_case, mast_height = re.findall(r"^(.*?)(?:_at_?(\d+)_?m)?$", snake_case)[0]
     standard_name = value.standard_name or _STANDARD.get(snake_case, snake_case)
     values = np.where(abs(samples.values) < _LEAST_MISSING_VALUE, samples.values, np.nan)
     std = errors_of(roles, value, samples, values).astype(float)
@@ -124,6 +130,12 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
         qc=np.where(any_refused(refused, list(coordinates.values())), BAD, GOOD),
     )
     samples.add_coordinates(table, coordinates)
+    if mast_height:
+        table["height_above_ground"] = float(mast_height)
+    for elevation in filter(samples.has, _STATION_ELEVATIONS):
+        roles.use(roles[elevation], "coordinate", Evidence.FORMAT, value)
+        heights = samples.at(elevation).astype(float)
+        table["station_elevation"] = np.where(abs(heights) < _LEAST_MISSING_ERROR, heights, np.nan)
     if standard_name.startswith("sea_surface"):
         samples.at_the_surface(table)
     if channel := next((dim for dim in ("Channel", "nchans") if dim in samples.index), None):

@@ -4,6 +4,12 @@ from ..catalog import Catalog
 
 # As a fraction of P0, the coefficient `a` is below 1. In pascals it reaches thousands.
 _LARGEST_FRACTION = 2
+_STANDARD_NAMES = {
+    "air_temperature": ["T", "TREFHT"],
+    "specific_humidity": ["Q", "QREFHT"],
+    "surface_air_pressure": ["PS"],
+    "surface_geopotential": ["PHIS"],
+}
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -15,6 +21,11 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(
         catalog.matching(r"hy[ab][mi]|gw|w_stag|area|PHIS|LANDFRAC"), role="grid metric"
     )
+    for standard_name, names in _STANDARD_NAMES.items():
+        catalog.suggest(names, standard_name=standard_name)
+    # Where there are staggered winds, the model starts from those.
+    catalog.suggest([catalog.first("US", "U")], standard_name="eastward_wind")
+    catalog.suggest([catalog.first("VS", "V")], standard_name="northward_wind")
     catalog.suggest(catalog.on("slat"), stagger="lat>slat")
     catalog.suggest(catalog.on("slon"), stagger="lon<slon")
     for dim, suffix in ("lev", "m"), ("ilev", "i"):

@@ -8,6 +8,15 @@ _METRICS = (
     r"gridSpacing|edgeNormalVectors|localVerticalUnitVectors|cellTangentPlane|deriv_two|defc_[ab]|"
     r"coeffs_reconstruct|dss|zMid"
 )
+_AIR_STANDARD_NAMES = {
+    "air_potential_temperature": ["theta"],
+    "air_temperature": ["t2m"],
+    "humidity_mixing_ratio": ["qv", "q2"],
+    "surface_air_pressure": ["surface_pressure"],
+    "surface_altitude": ["ter"],
+    "eastward_wind": ["uReconstructZonal"],
+    "northward_wind": ["uReconstructMeridional"],
+}
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -36,6 +45,8 @@ def describe(catalog: Catalog) -> None:
             wet_levels=catalog.first("maxLevelCell"),
         )
     else:
+        for standard_name, names in _AIR_STANDARD_NAMES.items():
+            catalog.suggest(names, standard_name=standard_name)
         catalog.suggest(layered, heights="between_altitudes z: zgrid")
         catalog.suggest(
             catalog.on("nVertLevelsP1"), vertical="nVertLevelsP1", heights="altitudes z: zgrid"

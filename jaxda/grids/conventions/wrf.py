@@ -8,6 +8,12 @@ _METRICS = (
 )
 _FLAGS = r"LU_INDEX|LANDMASK|LAKEMASK|XLAND|IVGTYP|ISLTYP|SNOWC"
 _BASE_POTENTIAL_TEMPERATURE = 300  # K
+_STANDARD_NAMES = {
+    "air_temperature": ["T2"],
+    "humidity_mixing_ratio": ["QVAPOR", "Q2"],
+    "surface_air_pressure": ["PSFC"],
+    "surface_altitude": ["HGT"],
+}
 
 
 def recognises(catalog: Catalog) -> bool:
@@ -19,6 +25,11 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(_FLAGS), role="flag")
     catalog.suggest(["Times"], role="date")
     catalog.suggest(catalog.matching(r"T(HM)?(_[12])?"), offset=_BASE_POTENTIAL_TEMPERATURE)
+    for standard_name, names in _STANDARD_NAMES.items():
+        catalog.suggest(names, standard_name=standard_name)
+    # A restart file has two time levels, of which the second is the present.
+    for name, standard_name in ("T", "air_potential_temperature"), ("U", "x_wind"), ("V", "y_wind"):
+        catalog.suggest([catalog.first(name, f"{name}_2")], standard_name=standard_name)
     catalog.suggest(["ZS"], units="m", positive="down")
     for dim in "west_east", "south_north":
         catalog.suggest(catalog.on(f"{dim}_stag"), stagger=f"{dim}<{dim}_stag")

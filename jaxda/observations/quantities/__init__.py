@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from . import air_temperature, humidity, layers, stations, water_column
 from .base import AbstractQuantity
 from .model_variables import ModelVariables
 
@@ -19,5 +20,21 @@ RECIPES: dict[str, Recipe] = {
     # Currents and winds.
     # The sea.
     # The air.
+    "air_temperature": air_temperature.air_temperature,
+    "air_potential_temperature": air_temperature.potential_temperature,
+    "air_pressure": air_temperature.air_pressure,
+    "surface_air_pressure": stations.surface_pressure,
+    "specific_humidity": humidity.SpecificHumidity.recipe,
+    "humidity_mixing_ratio": humidity.MixingRatio.recipe,
+    "relative_humidity": humidity.RelativeHumidity.recipe,
+    "dew_point_temperature": humidity.DewPoint.recipe,
+    "atmosphere_mass_content_of_water_vapor": water_column.PrecipitableWater.recipe,
     # Ice.
 }
+
+
+def for_variable(
+    model: ModelVariables, variable: str, rows: "pd.DataFrame"
+) -> AbstractQuantity | None:
+    """What rows of a stored variable observe, if they give a layer or a station's height."""
+    return layers.layer_mean(model, variable, rows) or stations.at_stations(model, variable, rows)
