@@ -16,6 +16,8 @@ from ..grids.describe import find_variable, resolve
 from .options import ObservationOptions
 from .quantities import RECIPES, AbstractQuantity, ModelVariables
 from .quantities.derived import Derived
+from .quantities.layers import have_edges, layer_mean
+from .quantities.stations import at_stations, is_at_the_ground
 from .rows import Match, labels
 
 _SYNONYMS = {
@@ -75,12 +77,20 @@ def _match(
     if target in RECIPES and target not in catalog.member.variables:
         wanted = target
         variable = find_variable(catalog, target)
+    if (variable or wanted in RECIPES) and have_edges(table, of_name):
+        is_named = variable is not None and wanted in ("", model.standard_name(variable))
+        averaged = wanted if wanted in RECIPES and not is_named else variable
+        return layer_mean(model, averaged or wanted, table.loc[of_name])
     # The user may map a name to one of several variables that are all that quantity.
     is_chosen = target is not None and target == variable and model.standard_name(target) == wanted
     if wanted in RECIPES and not is_chosen:
         quantity = RECIPES[wanted](model, table.loc[of_name])
         if quantity is not None and (target in (None, wanted) or target in _inputs(quantity)):
             return quantity
+    # The recipe has already looked at the stations' heights.
+    was_tried = wanted in RECIPES and not is_chosen and target is None
+    if variable and not was_tried and is_at_the_ground(model, variable):
+        return at_stations(model, variable, table.loc[of_name]) or variable
     if variable:
         _warn_if_other_quantity(name, standard, variable, model.standard_name(variable))
     return variable

@@ -46,7 +46,7 @@ def wrf() -> xr.Dataset:
 
 def analyse(members: xr.Dataset, rows: list[dict]):
     table = pd.DataFrame([{"lat": 10.5, "lon": 21.2, "std": 1.0} | row for row in rows])
-    return da.assimilate_dataset(members, table, filter="etkf")
+    return da.analyse_dataset(members, table, filter="etkf")
 
 
 def saturation(kelvin):
@@ -95,12 +95,12 @@ def test_a_wrf_forecast_that_agrees_keeps_its_mean():
     rows.append({"variable": "PSFC", "value": 90000, "std": 5000, "height": 1000})
     members = wrf()
     result = analyse(members, rows)
-    priors = result.observations["prior_mean"].to_numpy()
+    priors = result.diagnostics["prior_mean"].to_numpy()
     for prior, (name, value, allowed, _) in zip(priors, cases, strict=False):
         assert prior == pytest.approx(value, abs=allowed), name
-    assert "from the model's ground" in result.observations["status"].iloc[-1]
+    assert "from the model's ground" in result.diagnostics["reason"].iloc[-1]
     for name in "T", "QVAPOR", "PSFC", "T2":
-        change = (result.analysis[name] - members[name]).mean("member")
+        change = (result.ensemble[name] - members[name]).mean("member")
         assert abs(change).max() < 0.02 * members[name].std("member").max(), name
 
 
@@ -116,7 +116,7 @@ def test_a_layer_of_the_sea_is_weighted_by_thickness():
     )
     row = {"variable": "temp", "value": 10.5, "depth_edge_1": 0, "depth_edge_2": 40}
     result = analyse(members, [row])
-    assert result.observations["prior_mean"].iloc[0] == pytest.approx((200 + 200 + 40) / 40)
+    assert result.diagnostics["prior_mean"].iloc[0] == pytest.approx((200 + 200 + 40) / 40)
     with pytest.raises(ValueError, match="one for each layer"):
         analyse(members, [row | {"kernel_1": 1, "kernel_2": 1}])
 

@@ -28,8 +28,7 @@ def describe(catalog: Catalog) -> None:
     for standard_name, names in _STANDARD_NAMES.items():
         catalog.suggest(names, standard_name=standard_name)
     # A restart file has two time levels, of which the second is the present.
-    for name, standard_name in ("T", "air_potential_temperature"), ("U", "x_wind"), ("V", "y_wind"):
-        catalog.suggest([catalog.first(name, f"{name}_2")], standard_name=standard_name)
+    catalog.suggest([catalog.first("T", "T_2")], standard_name="air_potential_temperature")
     catalog.suggest(["ZS"], units="m", positive="down")
     for dim in "west_east", "south_north":
         catalog.suggest(catalog.on(f"{dim}_stag"), stagger=f"{dim}<{dim}_stag")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from . import air_temperature, humidity, layers, stations, water_column
+from . import air_temperature, humidity, stations, water_column
 from .base import AbstractQuantity
 from .model_variables import ModelVariables
 
@@ -31,10 +31,3 @@ RECIPES: dict[str, Recipe] = {
     "atmosphere_mass_content_of_water_vapor": water_column.PrecipitableWater.recipe,
     # Ice.
 }
-
-
-def for_variable(
-    model: ModelVariables, variable: str, rows: "pd.DataFrame"
-) -> AbstractQuantity | None:
-    """What rows of a stored variable observe, if they give a layer or a station's height."""
-    return layers.layer_mean(model, variable, rows) or stations.at_stations(model, variable, rows)

@@ -20,20 +20,21 @@ if TYPE_CHECKING:
 # In m. Farther than this from the model's ground, a standard lapse rate is too poor a guess.
 FARTHEST_STATION = 400.0
 # In m. An instrument no higher above its ground than this is a surface station's.
-_HIGHEST_MAST = 10
-# In m. A column `height` that holds only these gives the screen's height, and no elevation.
-_SCREEN_HEIGHTS = 1.5, 2.0
+HIGHEST_MAST = 10
+# In m. A column `height` that holds only these is counted from the ground, and is no elevation.
+_SCREEN_HEIGHTS = 0.0, 1.5, 2.0
 
 
 def are_at_the_surface(rows: "pd.DataFrame", model: ModelVariables) -> bool:
     """Whether all rows are of surface stations, as their vertical columns or lack of any show."""
     elevation = _elevations(rows)
     above_ground = in_units(rows, ABOVE_GROUND, "m")
-    above_ground = np.where(np.isnan(above_ground), _heights(rows) - elevation, above_ground)
+    heights = in_units(rows, "height", "m")
+    above_ground = np.where(np.isnan(above_ground), heights - elevation, above_ground)
     level_columns = {"pressure", "level", *_vertical_dims(model)} - {"height"}
     known_columns = [name for name in level_columns if name in rows]
     has_level = rows[known_columns].notna().to_numpy().any(1) | ~np.isnan(_heights(rows))
-    return bool(np.where(np.isnan(above_ground), ~has_level, above_ground <= _HIGHEST_MAST).all())
+    return bool(np.where(np.isnan(above_ground), ~has_level, above_ground <= HIGHEST_MAST).all())
 
 
 def station_heights(rows: "pd.DataFrame") -> np.ndarray:

@@ -12,6 +12,7 @@ from ...grids import units
 from ...grids.axis import column_key, numbers
 from ...grids.field import Field
 from ...grids.formulas import Column
+from .air import has_levels, with_standard_name
 from .base import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 
@@ -81,13 +82,27 @@ class LayerMean(AbstractQuantity):
         return f"the mean of {self.name} between edges of {self.measure}"
 
 
-def layer_mean(
-    model: ModelVariables, variable: str, rows: "pd.DataFrame"
-) -> AbstractQuantity | None:
-    """Average a variable over layers, if its rows give their edges."""
-    measures = [name for name in _UNITS if not np.isnan(_numbered(rows, f"{name}_edge")).all()]
-    if not measures:
-        return None
+def have_edges(table: "pd.DataFrame", chosen: np.ndarray) -> bool:
+    """Whether any of the chosen rows is of a layer."""
+    pattern = rf"({'|'.join(_UNITS)})_edge_\d+"
+    names = [name for name in table.columns if re.fullmatch(pattern, column_key(name))]
+    return any(not np.isnan(numbers(table, name)[chosen]).all() for name in names)
+
+
+def layer_mean(model: ModelVariables, name: str, rows: "pd.DataFrame") -> LayerMean:
+    """Average a variable over the rows' layers. `name` is its own or its standard name."""
+    variables = with_standard_name(model, name)
+    variables = [variable for variable in variables if has_levels(model, variable)]
+    if name in model.catalog.member.variables:
+        variable = name
+    elif len(variables) == 1 and not model.catalog.get(variables[0], "offset"):
+        variable = variables[0]
+    else:
+        raise ValueError(
+            f"The rows of {name} give the edges of layers, but only a variable that the model "
+            "stores can be averaged over them. Name one, or write a quantity of your own."
+        )
+    measures = [measure for measure in _UNITS if _numbered(rows, f"{measure}_edge").size]
     edges = _numbered(rows, f"{measures[0]}_edge")
     if len(measures) > 1 or edges.shape[1] < 2:
         raise ValueError(

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array
 
+from ...grids.vertical import single_level
 from .air import DRY_GAS_CONSTANT, GRAVITY, MOLAR_MASS_RATIO, Air, Scaled, find_in_air, has_levels
 from .base import AbstractQuantity, Arrays
-from .ground import Ground, station_heights
+from .ground import HIGHEST_MAST, Ground, station_heights
 from .model_variables import ModelVariables
 
 if TYPE_CHECKING:
@@ -78,14 +79,21 @@ class StationPressure(_AtStation):
         return temperature * (1 + (1 / MOLAR_MASS_RATIO - 1) * self.air.specific_humidity(state))
 
 
+def is_at_the_ground(model: ModelVariables, variable: str) -> bool:
+    """Whether a variable is a surface pressure or a 2 m temperature."""
+    is_movable = model.standard_name(variable) in ("surface_air_pressure", "air_temperature")
+    return is_movable and not has_levels(model, variable)
+
+
 def at_stations(
     model: ModelVariables, variable: str, rows: "pd.DataFrame"
 ) -> AbstractQuantity | None:
     """Move a surface pressure or a 2 m temperature to the rows' heights, if they give any."""
     standard_name = model.standard_name(variable)
-    if standard_name not in ("surface_air_pressure", "air_temperature"):
-        return None
-    if has_levels(model, variable) or np.isnan(station_heights(rows)).all():
+    # A field with no levels may be one level of the free air, such as 850 hPa.
+    level = single_level(model.catalog, variable)
+    is_aloft = "pressure" in level or level.get("height", 0) > HIGHEST_MAST
+    if is_aloft or np.isnan(station_heights(rows)).all():
         return None
     ground = Ground.under(model, variable)
     if ground is None:
