@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-import jaxda as da
+from jaxda.io import analyse_dataset
 from jaxda.observations.quantities.air import Air, Scaled
 from jaxda.observations.quantities.humidity import DewPoint
 
@@ -46,7 +46,7 @@ def wrf() -> xr.Dataset:
 
 def analyse(members: xr.Dataset, rows: list[dict]):
     table = pd.DataFrame([{"lat": 10.5, "lon": 21.2, "std": 1.0} | row for row in rows])
-    return da.analyse_dataset(members, table, filter="etkf")
+    return analyse_dataset(members, table, filter="etkf")
 
 
 def saturation(kelvin):
@@ -130,5 +130,5 @@ def test_dry_air_has_a_finite_dew_point_and_gradient():
 
     value, slope = jax.value_and_grad(dew_point)(-1e-6)
     assert np.isfinite([value, slope]).all()
-    difference = (dew_point(0.0101) - dew_point(0.0099)) / 2e-4
-    assert jax.grad(dew_point)(0.01) == pytest.approx(difference, rel=1e-2)
+    difference = float(dew_point(0.0101) - dew_point(0.0099)) / 2e-4
+    assert float(jax.grad(dew_point)(0.01)) == pytest.approx(difference, rel=1e-2)
