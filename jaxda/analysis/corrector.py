@@ -143,7 +143,9 @@ class BlockInflation:
             self._pointwise(kernels.inflate_before, members, members, factors)
         return members
 
-    def after(self, prior: np.ndarray, analysis: np.ndarray, /) -> np.ndarray:
+    def after(
+        self, prior: np.ndarray, analysis: np.ndarray, uninflated: np.ndarray, /
+    ) -> np.ndarray:
         factors = self.block.layers().get("fixed_inflation")
         if self.chain.relaxes or factors is not None or self.chain.fixed_factor() != 1:
             self._pointwise(kernels.inflate_after, analysis, prior, analysis, factors)

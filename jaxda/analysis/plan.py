@@ -163,7 +163,11 @@ def plan_analysis(
             adaptive_inflation=starting_inflation(whole_filter, fields, options),
             fixed_inflation=factors if streamed else None,
         )
+        limits = limits_of(ensemble, by_variable(ensemble, options.bounds or {}))
         working_rows = _working_rows(reader, Chain(whole_filter.inflation), patterns)
+        working_rows += round(
+            ensemble.members.count * max(map(limits.working_share, fields.groups))
+        )
         tile_size, tile_bytes = _tile_that_fits(reader, streamed, patterns, options.stride, budget)
         side = side_of(options.stride, tile_size)
         windows, workers.threads = budget.plan(fields.groups, working_rows, side, tile_bytes)
@@ -178,7 +182,7 @@ def plan_analysis(
             dataclasses.replace(reader, windows=windows),
             patterns,
             factors,
-            limits_of(ensemble, by_variable(ensemble, options.bounds or {})),
+            limits,
             forecasts,
             None if rows is None else _screened(rows, ensemble, np.array(list(forecasts)), options),
             budget,

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 from .axis import Axis
 from .catalog import Catalog
+from .dependents import followers_of, require_complete
 from .field import Field, Mask
 from .horizontal import Planes
 from .periodic import with_joined_ends
@@ -30,6 +31,7 @@ class Description:
     skipped: dict[str, str]  # why each other variable is only copied
     convention: str
     field_of: Callable[[str], Field]  # describes any variable, analysed or not
+    followers: frozenset[str] = frozenset()  # not chosen, but computed from fields that were
 
 
 def find_variable(catalog: Catalog, name: str) -> str | None:
@@ -91,10 +93,14 @@ def describe(
     usable = candidates(catalog, member_dim)
     grid_variables = bookkeeping(catalog)
     user_chose = variables is not None
+    followers = set()
     if variables is None:
         wanted = {find_variable(catalog, name) for name in observed}
     else:
         wanted = {resolve(catalog, name, usable) for name in variables}
+        require_complete(catalog, wanted)
+        followers = followers_of(catalog, wanted)
+        wanted |= followers
 
     skipped = dict.fromkeys(catalog.member.variables, "not a field")
     planes = Planes(catalog)
@@ -134,7 +140,7 @@ def describe(
         # A staggered plane takes its period from the state's.
         return _on_joined_plane(field, with_joined_ends([*state_planes, field.plane], periodic))
 
-    return Description(kept, skipped, catalog.convention, field_of)
+    return Description(kept, skipped, catalog.convention, field_of, frozenset(followers))
 
 
 def _on_joined_plane(field: Field, joined: dict[Plane, Plane]) -> Field:

@@ -38,6 +38,8 @@ class AbstractInflation(eqx.Module):
     """
 
     learns: ClassVar[bool] = False
+    # Whether `after` is given the model's own forecast, from before any inflation.
+    _sees_uninflated: ClassVar[bool] = False
 
     def start(self, size: int, dtype: DTypeLike) -> Memory:
         """What it remembers before the first cycle: named arrays of shape (size,)."""
@@ -130,9 +132,13 @@ class Chain(AbstractInflation):
                 forecast = CentredEnsemble(members, mesh=forecast.mesh)
         return forecast
 
-    def after(self, forecast: CentredEnsemble, analysis: Array) -> Array:
+    def after(
+        self, forecast: CentredEnsemble, analysis: Array, uninflated: CentredEnsemble | None = None
+    ) -> Array:
+        if uninflated is None:
+            uninflated = forecast
         for part in self.parts:
-            analysis = part.after(forecast, analysis)
+            analysis = part.after(uninflated if part._sees_uninflated else forecast, analysis)
         return analysis
 
     def learn(self, memory: Memory, evidence: Evidence) -> Memory:

@@ -17,7 +17,7 @@ class InflationSteps(Protocol[Forecast, Members, Factors, Sums]):
 
     def prior(self, forecast: Forecast, memory: Factors, /) -> Forecast: ...
 
-    def after(self, forecast: Forecast, analysis: Members, /) -> Members: ...
+    def after(self, prior: Forecast, analysis: Members, uninflated: Forecast, /) -> Members: ...
 
     def learn(self, memory: Factors, evidence: Sums, /) -> Factors: ...
 
@@ -31,5 +31,5 @@ def update_with_inflation(
 ) -> tuple[Members, Factors | None]:
     """The members to go on with, and what the inflation has learned, if it learns."""
     prior = inflation.prior(forecast, memory)
-    analysis = inflation.after(prior, update(prior))
+    analysis = inflation.after(prior, update(prior), forecast)
     return analysis, inflation.learn(memory, evidence()) if inflation.any_learns else None

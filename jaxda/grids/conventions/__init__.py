@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..catalog import Catalog
-from . import cam, fvcom, mitgcm, mom6, mpas, nemo, roms, ugrid, wrf
+from . import cam, fvcom, mitgcm, mom6, mpas, nemo, roms, sea_ice, ugrid, wrf
 
 CONVENTIONS = {
     "ROMS": roms, "NEMO": nemo, "MOM6": mom6, "MITgcm": mitgcm, "WRF": wrf, "CAM": cam,
@@ -48,6 +48,8 @@ def apply_conventions(
         if name != "none":
             catalog.convention = name
             CONVENTIONS[name].describe(catalog)
+    if "none" not in chosen:
+        sea_ice.describe(catalog)
     _suggest_sea_mask(catalog)
 
 

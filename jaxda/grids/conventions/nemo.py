@@ -33,6 +33,9 @@ def describe(catalog: Catalog) -> None:
     for name, variable in catalog.member.variables.items():
         if "x" in variable.dims and "y" in variable.dims:
             _describe_field(catalog, name, variable.dims)
+    # A start with a forward step overwrites the fields "before" with those of "now".
+    for name in catalog.matching(r"([tsuv]|ssh)b"):
+        catalog.suggest([name], needs=catalog.first(f"{name[:-1]}n"))
     catalog.suggest(["tn", "tb"], units="degC")
     catalog.suggest(["sshn", "sshb"], units="m")
 

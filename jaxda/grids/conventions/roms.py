@@ -32,6 +32,9 @@ def describe(catalog: Catalog) -> None:
     for name in catalog.on("xi_rho", "xi_u", "xi_v", "xi_psi"):
         _describe_points(catalog, name)
     _describe_time_levels(catalog)
+    # A run with levels starts by computing the depth means of the current anew.
+    for component in "u", "v":
+        catalog.suggest([f"{component}bar"], needs=catalog.first(component))
     for dim, suffix in ("s_rho", "r"), ("s_w", "w"):
         if names := catalog.on(dim):
             catalog.suggest(names, vertical=dim, heights=_heights(catalog, dim, suffix))

@@ -7,6 +7,7 @@ _METRICS = (
     r"DZS|R?DNW?|FN[MP]|C[1-4][HF]|NEST_POS|TOPOSLP[XY]"
 )
 _FLAGS = r"LU_INDEX|LANDMASK|LAKEMASK|XLAND|IVGTYP|ISLTYP|SNOWC"
+_AMOUNTS = r"Q(VAPOR|CLOUD|RAIN|ICE|SNOW|GRAUP|HAIL|N[A-Z]+|2)|SNOWH?|SMOIS|SH2O|CANWAT"
 _BASE_POTENTIAL_TEMPERATURE = 300  # K
 _STANDARD_NAMES = {
     "air_temperature": ["T2"],
@@ -24,6 +25,7 @@ def describe(catalog: Catalog) -> None:
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(_FLAGS), role="flag")
     catalog.suggest(["Times"], role="date")
+    _describe_dependence(catalog)
     catalog.suggest(catalog.matching(r"T(HM)?(_[12])?"), offset=_BASE_POTENTIAL_TEMPERATURE)
     for standard_name, names in _STANDARD_NAMES.items():
         catalog.suggest(names, standard_name=standard_name)
@@ -51,6 +53,18 @@ def describe(catalog: Catalog) -> None:
         vertical="bottom_top_stag",
         heights=f"geopotential {geopotential}",
     )
+
+
+def _describe_dependence(catalog: Catalog) -> None:
+    """From version 4 the model starts from THM, and a restart from the second of two times."""
+    catalog.suggest(catalog.matching(_AMOUNTS), sign="positive")
+    for name in catalog.matching(r"\w+_1"):
+        catalog.suggest([name], needs=catalog.first(f"{name[:-2]}_2"))
+    if moist := catalog.first("THM", "THM_2"):
+        catalog.suggest(["T"], followers=moist)
+        catalog.suggest([moist], followers="T")
+        if catalog.setting("USE_THETA_M") != 0:
+            catalog.suggest(["QVAPOR"], followers=moist)
 
 
 def _position_suffix(dims: tuple[str, ...]) -> str:

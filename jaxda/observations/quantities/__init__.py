@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from . import air_temperature, humidity, stations, water_column
+from . import air_temperature, humidity, ice, stations, water_column
 from .base import AbstractQuantity
 from .model_variables import ModelVariables
 
@@ -30,4 +30,7 @@ RECIPES: dict[str, Recipe] = {
     "dew_point_temperature": humidity.DewPoint.recipe,
     "atmosphere_mass_content_of_water_vapor": water_column.PrecipitableWater.recipe,
     # Ice.
+    "sea_ice_area_fraction": ice.concentration,
+    "sea_ice_thickness": ice.thickness,
+    "surface_snow_thickness": ice.snow_thickness,
 }
