@@ -109,7 +109,7 @@ class Job:
                 valid = values.clip(*physical)
             else:
                 valid = within_range(values, forecast.members[:, level], physical)
-            is_held[:, level] |= _replace(values, valid)
+            is_held[:, level] |= _overwrite(values, valid)
         if is_bounded:
             is_held |= (members < bounds[0]) | (members > bounds[1])
         if bounds != UNLIMITED:
@@ -128,7 +128,7 @@ class Job:
                 continue
             before = {name: forecasts[name].members for name in rule.names}
             for name, values in rule.mended(before, members).items():
-                is_moved = _replace(members[name], values.clip(*self.limits.bounds[name]))
+                is_moved = _overwrite(members[name], values.clip(*self.limits.bounds[name]))
                 if rule.is_limit:
                     held[name] = held[name] | is_moved
 
@@ -141,7 +141,7 @@ def _leaves(members: np.ndarray, limits: Range) -> bool:
     return bool(high < np.inf and np.fmax.reduce(members, None) > high)
 
 
-def _replace(members: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _overwrite(members: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Overwrite the members, and mark the values that moved by more than rounding."""
     noise = ROUNDING_STEPS * np.finfo(members.dtype).eps * abs(members).max(0)
     is_moved = abs(values - members) > noise

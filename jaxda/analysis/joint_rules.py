@@ -84,11 +84,16 @@ class MoistTheta(AbstractJointRule):
         dry = forecast[self.dry] + self.offset
         # The forecast shows the factor, so the vapour need not be in the state.
         factor = moist / dry + factor_change
-        if self.dry_follows:
-            moist_change = analysis[self.moist] - forecast[self.moist]
-            return {self.dry: forecast[self.dry] + (moist_change - dry * factor_change) / factor}
+        moist_change = analysis[self.moist] - forecast[self.moist]
         dry_change = analysis[self.dry] - forecast[self.dry]
-        return {self.moist: forecast[self.moist] + dry_change * factor + dry * factor_change}
+        # A type of observation may have been allowed to update the moist one alone.
+        moist_leads = (dry_change == 0).all(0) & (moist_change != 0).any(0) | self.dry_follows
+        following_dry = forecast[self.dry] + (moist_change - dry * factor_change) / factor
+        following_moist = forecast[self.moist] + dry_change * factor + dry * factor_change
+        return {
+            self.dry: xp.where(moist_leads, following_dry, analysis[self.dry]),
+            self.moist: xp.where(moist_leads, analysis[self.moist], following_moist),
+        }
 
 
 @final

@@ -155,3 +155,9 @@ def test_a_run_holds_the_same_limits_as_files_whatever_the_inflation_did():
     analysis = Chain(held).after(inflated, unlimited, CentredEnsemble(forecast))
     files = xr.concat([xr.load_dataset(f"out/{path}") for path in MEMBERS], "member")
     np.testing.assert_allclose(analysis, space.flatten(files), atol=1e-5)
+
+
+def test_a_field_that_the_model_overwrites_is_refused_alone():
+    write(lambda s: {"U_1": (s, {}), "U_2": (s, {})}, ("south_north", "west_east"))
+    ended = analyse(table("U_1", **PLACE), "--variables", "U_1")
+    assert ended.code != 0 and "U_1 but not U_2" in ended.err
