@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +133,58 @@ def test_dry_air_has_a_finite_dew_point_and_gradient():
     assert np.isfinite([value, slope]).all()
     difference = float(dew_point(0.0101) - dew_point(0.0099)) / 2e-4
     assert float(jax.grad(dew_point)(0.01)) == pytest.approx(difference, rel=1e-2)
+
+
+def test_dart_and_ioda_stations_need_no_map(tmp_path):
+    lines = ["obs_sequence", "obs_type_definitions", "1", "1 METAR_TEMPERATURE_2_METER"]
+    lines += ["num_copies: 1 num_qc: 1", "num_obs: 1 max_num_obs: 1", "observation", "QC"]
+    lines += ["first: 1 last: 1", "OBS 1", "293.7", "0", "-1 -1 -1", "obdef", "loc3d"]
+    lines += [f"{np.radians(21)} {np.radians(11)} 500 -1", "kind", "1", "0 153036", "1.0"]
+    dart = tmp_path / "obs_seq.out"
+    dart.write_text("".join(f" {line}\n" for line in lines))
+    ioda = tmp_path / "ioda.nc"
+    groups = {
+        "MetaData": {"latitude": 11.0, "longitude": 21.0, "stationElevation": 200.0},
+        "ObsValue": {"airTemperatureAt2M": 295.65},
+        "ObsError": {"airTemperatureAt2M": 1.0},
+    }
+    with netCDF4.Dataset(ioda, "w") as file:
+        file.createDimension("Location", 1)
+        for group_name, values in groups.items():
+            group = file.createGroup(group_name)
+            for name, value in values.items():
+                group.createVariable(name, "f8", "Location")[:] = value
+    result = analyse_dataset(wrf(), [dart, ioda], filter="etkf")
+    np.testing.assert_allclose(result.diagnostics["prior_mean"], [293.7, 295.65], atol=1e-3)
+
+
+def test_cam_gives_humidity_at_the_rows_pressure():
+    def varying(values, units, *dims):
+        members = np.multiply.outer(1 + OFFSETS / 100, values)[..., None, None] + 0 * LAT
+        return ("member", *dims, "lat", "lon"), members, {"units": units}
+
+    members = xr.Dataset(
+        {
+            "T": varying([250.0, 270, 285], "K", "lev"),
+            "Q": varying(VAPOURS[::-1], "kg/kg", "lev"),
+            "TREFHT": varying(290.0, "K"),
+            "PS": varying(1e5, "Pa"),
+            "PHIS": (("lat", "lon"), 981 + 0 * LAT, {"units": "m2/s2"}),
+            "hyam": ("lev", np.zeros(3)),
+            "hybm": ("lev", [0.5, 0.7, 0.9]),
+        },
+        {
+            "lat": ("lat", LAT[:, 0], {"units": "degrees_north"}),
+            "lon": ("lon", LON[0], {"units": "degrees_east"}),
+        },
+    )
+    relative = 7e4 * 0.005 / (0.622 + 0.378 * 0.005) / saturation(270.0)
+    pressure = 1e5 * np.exp(-9.81 * 100 / (287 * 289.7))
+    rows = [
+        {"variable": "air_temperature", "value": 270, "pressure": 7e4},
+        {"variable": "relative_humidity", "value": relative, "pressure": 7e4},
+        {"variable": "surface_air_pressure", "value": pressure, "height": 200},
+    ]
+    priors = analyse(members, rows).diagnostics["prior_mean"]
+    np.testing.assert_allclose(priors[:2], [270, relative], rtol=1e-3)
+    assert priors[2] == pytest.approx(pressure, abs=1)
