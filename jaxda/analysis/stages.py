@@ -49,6 +49,8 @@ _WELL_CONDITIONED = 30
 # Measured bytes for each row while it is observed, and for each member then.
 _OBSERVING_BYTES = 600
 _MEMBER_BYTES = 48
+# Every row's stencil is as wide as the widest quantity's, which takes so much for each input.
+_STENCIL_BYTES = 300
 # A generous guess at the bytes that a solve takes for each observation and each member or pattern.
 _SOLVE_BYTES = 300
 # Observed values that take more than this share of the budget wait on disk during the solve.
@@ -150,7 +152,7 @@ def read_members(plan: Plan, workers: Workers) -> StateReader:
         observations = plan.rows.count_to_solve()
         budget.held += plan.rows.bytes_held()
         budget.require(
-            observations * (members.count * _MEMBER_BYTES + _OBSERVING_BYTES),
+            observations * _bytes_to_observe_a_row(plan),
             "raise --memory, or merge observations with --superob",
         )
     if members.sources[0].path is None:
@@ -162,6 +164,21 @@ def read_members(plan: Plan, workers: Workers) -> StateReader:
         budget.held += needed
         return dataclasses.replace(reader, members=held(members, names, workers))
     return dataclasses.replace(reader, members=staged(members, names, workers, "member"))
+
+
+def _bytes_to_observe_a_row(plan: Plan) -> float:
+    """On average. Each input of a quantity costs as much as a plain row."""
+    rows = plan.rows
+    assert rows is not None and rows.model is not None
+    for_one_value = plan.reader.members.count * _MEMBER_BYTES + _OBSERVING_BYTES
+    if not rows.quantities or not rows.reasons.open.any():
+        return for_one_value
+    inputs = [
+        len(quantity.variables) + sum(rows.model.field(name).levels for name in quantity.profiles)
+        for quantity in rows.quantities
+    ]
+    mean_inputs = np.array([*inputs, 1])[rows.quantity[rows.reasons.open]].mean()
+    return float(mean_inputs * for_one_value + max(inputs) * _STENCIL_BYTES)
 
 
 def _result_rows(plan: Plan) -> int:
@@ -223,6 +240,9 @@ def compare(plan: Plan, reader: StateReader, workers: Workers, needs_errors: boo
         else:
             observed = _observe_rows(plan, reader, rows, rows.reasons.open, workers)
         plan.budget.held += 2 * observed.values.nbytes + observed.cells.members.nbytes
+        plan.budget.held += sum(
+            2 * x.inputs.nbytes + 2 * x.weights.nbytes for x in observed.computed
+        )
         mean, spread = observed.values.mean(0), _prior_spread(plan, observed)
         member_checks.at_observations(reader, observed)
         if needs_errors:
@@ -255,8 +275,7 @@ def _observe_merged(plan: Plan, reader: StateReader, workers: Workers) -> Observ
         batch = _observe_rows(plan, lean, rows, wanted, workers)
         return batch.rows, batch.values.mean(0), _prior_spread(plan, batch)
 
-    bytes_per_row = reader.members.count * _MEMBER_BYTES + _OBSERVING_BYTES
-    rejected = judge_and_merge(plan, forecast_at, bytes_per_row)
+    rejected = judge_and_merge(plan, forecast_at, _bytes_to_observe_a_row(plan))
     # The rejected rows are observed too, so that the diagnostics show how far off they were.
     rejections = rows.reasons.codes[rejected]
     rows.reasons.codes[rejected] = 0

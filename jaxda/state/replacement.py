@@ -15,6 +15,8 @@ from ..grids.plane import Window
 
 # A smooth random field is a sum of so many waves, enough for its values to be close to Gaussian.
 _WAVES = 16
+# A place has three columns on the Earth, and two for each periodic axis of a box.
+_MOST_COLUMNS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,20 +24,20 @@ class Draw:
     """The weights of one replaced member, with a row for each healthy member."""
 
     uniform: np.ndarray  # (healthy,)
-    wave_vectors: np.ndarray  # (healthy, waves, 3)
+    wave_vectors: np.ndarray  # (healthy, waves, columns of a place)
     phases: np.ndarray  # (healthy, waves)
 
     @classmethod
     def random(cls, generator: np.random.Generator, healthy: int, length: float) -> "Draw":
         return cls(
             generator.normal(size=healthy),
-            generator.normal(size=(healthy, _WAVES, 3)) / length,
+            generator.normal(size=(healthy, _WAVES, _MOST_COLUMNS)) / length,
             generator.uniform(0, 2 * np.pi, (healthy, _WAVES)),
         )
 
     def weights(self, places: np.ndarray, shrinkage: float) -> np.ndarray:
         """(healthy, columns), each with mean 0 and variance 1."""
-        places = np.nan_to_num(places[:, :3])
+        places = np.nan_to_num(places[:, :_MOST_COLUMNS])
         varying = np.empty((len(self.uniform), len(places)))
         for row, (vectors, phases) in enumerate(zip(self.wave_vectors, self.phases, strict=True)):
             angles = places @ vectors[:, : places.shape[1]].T + phases
