@@ -27,6 +27,14 @@ _UNDEFINED, _SURFACE, _PRESSURE, _HEIGHT = -2, -1, 2, 3
 # cold in K, and never this salty in kg/kg or this fresh in psu.
 _KELVIN_ABOVE = 100
 _MASS_FRACTION_BELOW = 0.05
+# These state no units, and so are taken in those of the quantity.
+_SEA_ENDINGS = {
+    "U_CURRENT_COMPONENT": ("eastward_sea_water_velocity", ""),
+    "V_CURRENT_COMPONENT": ("northward_sea_water_velocity", ""),
+    "SEA_SURFACE_ANOMALY": ("sea_surface_height_above_sea_level", ""),
+    "SEA_SURFACE_HEIGHT": ("sea_surface_height_above_geoid", ""),
+    "_SSH": ("sea_surface_height_above_geoid", ""),
+}
 _AIR = {
     "_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
     "_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
@@ -205,8 +213,13 @@ def _is_at_sea(kind: str, typical_value: float) -> bool:
 def _meaning(kind: str, typical_value: float) -> tuple[str, str]:
     """The standard name and the units, where the kind and its median value show them."""
     if _is_at_sea(kind, typical_value):
+        for ending, meaning in _SEA_ENDINGS.items():
+            if kind.endswith(ending):
+                return meaning
         if kind.endswith(("TEMPERATURE", "_SST")):
             name = "surface" if re.match(_SEA_SURFACE, kind) else "water"
+            if kind.endswith("POTENTIAL_TEMPERATURE"):
+                name = "water_potential"
             return f"sea_{name}_temperature", "K" if typical_value > _KELVIN_ABOVE else "degC"
         if kind.endswith(("SALINITY", "_SSS")):
             return "sea_water_salinity", "kg/kg" if typical_value < _MASS_FRACTION_BELOW else ""

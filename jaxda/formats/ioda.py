@@ -35,6 +35,11 @@ _STANDARD = {
     "water_vapor_mixing_ratio": "humidity_mixing_ratio",
     "water_temperature": "sea_water_temperature",
     "salinity": "sea_water_salinity",
+    "water_potential_temperature": "sea_water_potential_temperature",
+    "water_zonal_velocity": "eastward_sea_water_velocity",
+    "water_meridional_velocity": "northward_sea_water_velocity",
+    "absolute_dynamic_topography": "sea_surface_height_above_geoid",
+    "sea_surface_height_anomaly": "sea_surface_height_above_sea_level",
 }
 _STATION_ELEVATIONS = "MetaData/station_elevation", "MetaData/stationElevation"
 # A variational run numbers its groups, and 0 is the forecast's.

@@ -6,6 +6,7 @@ import pandas as pd
 from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.roles import bookkeeping, role_of
+from .altimetry import add_mean_topography, why_not_a_sea_level
 from .evidence import VERTICALS, Entry, Evidence, entries_of
 from .measurements import (
     any_refused,
@@ -40,6 +41,7 @@ def read_product(source: Source, reading: Reading) -> tuple[list[pd.DataFrame], 
         if not roles.is_value(entry):
             continue
         reason = "auxiliary" if is_ghrsst else _why_not_observed(catalog, entry, grid_variables)
+        reason = reason or why_not_a_sea_level(roles, entry, reading)
         if reason and not roles.stated_role(entry):
             roles.ignore(entry, reason)
         elif (table := _variable(source, roles, entry)) is not None:
@@ -91,6 +93,7 @@ def _variable(source: Source, roles: Roles, value: Entry) -> pd.DataFrame | None
     samples.add_coordinates(table, coordinates, delay)
     if standard_name.startswith("sea_surface") or value.name in _GHRSST:
         samples.at_the_surface(table)
+    add_mean_topography(table, roles, value, samples)
     is_superseded = superseded(roles, value, value, samples)
     return table.loc[~is_superseded] if is_superseded.any() else table
 

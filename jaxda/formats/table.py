@@ -16,7 +16,7 @@ from .numbers import could_be_number, decimal_mark, parse_number
 
 NUMERIC = {"value", "std", "variance", "lat", "lon", "depth", "level"}
 # These stay text if they do not hold numbers, since a table may use the words otherwise.
-OPTIONAL = {"height", "height_above_ground", "pressure", "direction"}
+OPTIONAL = {"height", "height_above_ground", "pressure", "direction", "mdt"}
 WORDS = {"variable", "units", "time", "type", "qc", "use", "standard_name"}
 _MEMBER = re.compile(r"member_(\d+)")
 GOOD, BAD = 1, 4

@@ -13,8 +13,8 @@ from .header import Header, Index, Variable
 HINTS = (
     "latitude", "longitude", "stagger", "links", "triangles", "vertical", "heights", "pressures",
     "mask", "wet_levels", "land_value", "role", "offset", "drying_mask", "time_level", "x", "y",
-    "outline",
     "ice", "sign", "followers", "needs",
+    "outline", "angle",
 )  # fmt: skip
 # Text, a number, an array or None, as the file has it.
 Attribute: TypeAlias = Any

@@ -4,13 +4,14 @@ import dataclasses
 import datetime
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from ..formats.roles import parse_role
 from ..formats.source import Place
 from ..formats.table import Reading
 from ..foundation.declarations import Group, documented, setting
 from ..foundation.names import choose, several
-from ..foundation.text_forms import NUMBER, TEXT, ByName, Choice, Files, Repeated, Switch
+from ..foundation.text_forms import NUMBER, PATH, TEXT, ByName, Choice, Files, Repeated, Switch
 from .error_rules import ErrorRule, StatedError, number_or_text
 from .quantity import AbstractQuantity
 
@@ -71,6 +72,11 @@ class ObservationOptions:
         "LAT,LON for tables that have no positions, or FILE=LAT,LON for one of them.",
         Group.OBSERVATIONS,
         ByName(_position, "LAT,LON or FILE=LAT,LON", allows_unnamed=True),
+    )
+    mdt: str | Path | None = setting(
+        "A file with the model's mean sea level, to which observed anomalies of sea level refer.",
+        Group.OBSERVATIONS,
+        PATH,
     )
     window: str | datetime.timedelta | None = setting(
         "The whole length of the time window, such as 6h, centred on the date of the analysis. "

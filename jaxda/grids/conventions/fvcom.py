@@ -4,6 +4,7 @@ from ..catalog import Catalog
 from ..horizontal import index_table
 from ..positions import KINDS, in_degrees
 from ..sphere import degrees, unit_vectors
+from . import ocean_names as ocean
 
 _METRICS = (
     r"[xy]c?|(h|siglay|siglev)(_center)?|siglay_shift|nv|nbe|ntsn|nbsn|ntve|nbve|nbvt|art[12]?|"
@@ -18,6 +19,7 @@ def recognises(catalog: Catalog) -> bool:
 
 
 def describe(catalog: Catalog) -> None:
+    _name_sea_variables(catalog)
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(["nv"], start_index=1)
     catalog.suggest(["Times"], role="date")
@@ -68,3 +70,11 @@ def _describe_sphere(catalog: Catalog, on_nodes: list[str], on_cells: list[str])
         for name, kind, values in zip(("latc", "lonc"), KINDS, centres, strict=True):
             catalog.define(name, ["nele"], values, standard_name=kind)
     catalog.suggest(on_cells, latitude=catalog.first("latc"), longitude=catalog.first("lonc"))
+
+
+def _name_sea_variables(catalog: Catalog) -> None:
+    ocean.name_first(catalog, ocean.POTENTIAL_TEMPERATURE, "temp")
+    ocean.name_first(catalog, ocean.PRACTICAL_SALINITY, "salinity")
+    ocean.name_first(catalog, ocean.SEA_LEVEL, "zeta")
+    ocean.name_first(catalog, ocean.EASTWARD_VELOCITY, "u")
+    ocean.name_first(catalog, ocean.NORTHWARD_VELOCITY, "v")

@@ -2,6 +2,7 @@
 
 from ..catalog import Catalog
 from ..positions import in_degrees
+from . import ocean_names as ocean
 
 _METRICS = (
     r"wet(_[uvc])?|deptho|depth_ocean|D|area(cello|_t)\w*|d[xy](t|C[uv])|Coriolis|(sin|cos)_rot"
@@ -17,6 +18,7 @@ def recognises(catalog: Catalog) -> bool:
 
 
 def describe(catalog: Catalog) -> None:
+    _name_sea_variables(catalog)
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(r"lat[hq]|geolat(_?[uvcb])?"), units="degrees_north")
     catalog.suggest(catalog.matching(r"lon[hq]|geolon(_?[uvcb])?"), units="degrees_east")
@@ -48,3 +50,11 @@ def _warn_if_tripolar(catalog: Catalog) -> None:
             f"{nominal} is only nominal where a MOM6 grid is tripolar; give geolat and geolon by "
             "--grid."
         )
+
+
+def _name_sea_variables(catalog: Catalog) -> None:
+    ocean.name_first(catalog, ocean.POTENTIAL_TEMPERATURE, "Temp", "temp", "thetao")
+    ocean.name_first(catalog, ocean.PRACTICAL_SALINITY, "Salt", "salt", "so")
+    ocean.name_first(catalog, ocean.SEA_LEVEL, "ave_ssh", "SSH", "ssh", "zos", "sfc")
+    ocean.name_first(catalog, ocean.X_VELOCITY, "u", "uo")
+    ocean.name_first(catalog, ocean.Y_VELOCITY, "v", "vo")

@@ -1,6 +1,7 @@
 """MPAS: Voronoi cells, with positions in radians and indices that count from 1."""
 
 from ..catalog import Catalog
+from . import ocean_names as ocean
 
 _METRICS = (
     r"[xyzf](Cell|Edge|Vertex)|area(Cell|Triangle)|d[cv]Edge|angleEdge|\w+On(Cell|Edge|Vertex)|zgrid|"
@@ -24,6 +25,7 @@ def recognises(catalog: Catalog) -> bool:
 
 
 def describe(catalog: Catalog) -> None:
+    _name_sea_variables(catalog)
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(["landmask", "xland", "ivgtyp", "isltyp"], role="flag")
     catalog.suggest(["xtime"], role="date")
@@ -56,3 +58,13 @@ def describe(catalog: Catalog) -> None:
         catalog.suggest(layered, pressures="pressures p: pressure")
     elif "pressure_p" in catalog:
         catalog.suggest(layered, pressures="pressures p: pressure_p base_pressure: pressure_base")
+
+
+def _name_sea_variables(catalog: Catalog) -> None:
+    if not catalog.first("layerThickness", "salinity", "ssh"):
+        return  # It is the atmosphere.
+    ocean.name_first(catalog, ocean.POTENTIAL_TEMPERATURE, "temperature")
+    ocean.name_first(catalog, ocean.PRACTICAL_SALINITY, "salinity")
+    ocean.name_first(catalog, ocean.SEA_LEVEL, "ssh")
+    ocean.name_first(catalog, ocean.EASTWARD_VELOCITY, "velocityZonal")
+    ocean.name_first(catalog, ocean.NORTHWARD_VELOCITY, "velocityMeridional")

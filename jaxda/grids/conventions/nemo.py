@@ -9,11 +9,14 @@ import re
 import numpy as np
 
 from ..catalog import Catalog
+from . import ocean_names as ocean
 
 _METRICS = (
     r"e[123][tuvwf]+(_0|_1d)?|g(lam|phi)[tuvf]|gdep[tw](_0|_1d)?|[tuvf]mask(util)?|"
     r"ff(_[tf])?|nav_lev"
 )
+# The value of `neos` with which the tracers are conservative temperature and absolute salinity.
+_TEOS_10 = -1
 # The variables of a restart that lie on U and on V points.
 _RESTART_POINTS = {
     "u": r"u[nb]|uu_?\w?|ub2_\w+|u[nb]_(bf|adv)|u_ice|ssu_m|utau_b|e3u_[nb]",
@@ -26,6 +29,7 @@ def recognises(catalog: Catalog) -> bool:
 
 
 def describe(catalog: Catalog) -> None:
+    _name_sea_variables(catalog)
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(r"nav_lat\w*|gphi[tuvf]"), units="degrees_north")
     catalog.suggest(catalog.matching(r"nav_lon\w*|glam[tuvf]"), units="degrees_east")
@@ -112,3 +116,26 @@ def _output_point(catalog: Catalog, dims: tuple[str, ...]) -> str:
     if match is None:
         return "t"
     return (match[1] or match[2]).lower()
+
+
+def _name_sea_variables(catalog: Catalog) -> None:
+    ocean.name_first(catalog, ocean.SEA_LEVEL, "sshn", "ssh", "zos", "sossheig")
+    ocean.name_first(catalog, ocean.X_VELOCITY, "un", "uo", "uoce", "vozocrtx")
+    ocean.name_first(catalog, ocean.Y_VELOCITY, "vn", "vo", "voce", "vomecrty")
+    # A restart records its equation of state from version 4 on.
+    equation = catalog.setting("neos")
+    is_teos_10 = equation is not None and np.ravel(equation)[0] == _TEOS_10
+    if is_teos_10:
+        ocean.name_first(catalog, ocean.CONSERVATIVE_TEMPERATURE, "tn")
+        ocean.name_first(catalog, ocean.ABSOLUTE_SALINITY, "sn")
+        return
+    if equation is None and "tn" in catalog and not catalog.text("tn", "standard_name"):
+        doubt = (
+            "The restart does not state its equation of state, so tn is taken as potential "
+            f"temperature. With TEOS-10, give --attribute tn:standard_name="
+            f"{ocean.CONSERVATIVE_TEMPERATURE} --attribute sn:standard_name="
+            f"{ocean.ABSOLUTE_SALINITY}."
+        )
+        catalog.suggest(["tn"], standard_name_doubt=doubt)
+    ocean.name_first(catalog, ocean.POTENTIAL_TEMPERATURE, "tn", "thetao", "toce", "votemper")
+    ocean.name_first(catalog, ocean.PRACTICAL_SALINITY, "sn", "so", "soce", "vosaline")

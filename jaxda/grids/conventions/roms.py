@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..catalog import Catalog
+from . import ocean_names as ocean
 
 _METRICS = (
     r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|Cs_[rw]|sc_[rw]|"
@@ -26,6 +27,7 @@ def recognises(catalog: Catalog) -> bool:
 
 
 def describe(catalog: Catalog) -> None:
+    _name_sea_variables(catalog)
     catalog.suggest(catalog.matching(_METRICS), role="grid metric")
     catalog.suggest(catalog.matching(r"lat_(rho|u|v|psi)"), units="degrees_north")
     catalog.suggest(catalog.matching(r"lon_(rho|u|v|psi)"), units="degrees_east")
@@ -138,3 +140,12 @@ def _stretching(catalog: Catalog, s: np.ndarray) -> np.ndarray | None:
         curve = (1 - np.cosh(theta_s * s)) / (np.cosh(theta_s) - 1)
         return np.expm1(theta_b * curve) / -np.expm1(-theta_b) if theta_b > 0 else curve
     return None
+
+
+def _name_sea_variables(catalog: Catalog) -> None:
+    ocean.name_first(catalog, ocean.POTENTIAL_TEMPERATURE, "temp")
+    ocean.name_first(catalog, ocean.PRACTICAL_SALINITY, "salt")
+    ocean.name_first(catalog, ocean.SEA_LEVEL, "zeta")
+    ocean.name_first(catalog, ocean.X_VELOCITY, "u")
+    ocean.name_first(catalog, ocean.Y_VELOCITY, "v")
+    catalog.suggest(["u"], angle=catalog.first("angle"))

@@ -31,6 +31,8 @@ def describe(catalog: Catalog) -> None:
         catalog.suggest(names, standard_name=standard_name)
     # A restart file has two time levels, of which the second is the present.
     catalog.suggest([catalog.first("T", "T_2")], standard_name="air_potential_temperature")
+
+    _name_winds(catalog)
     catalog.suggest(["ZS"], units="m", positive="down")
     for dim in "west_east", "south_north":
         catalog.suggest(catalog.on(f"{dim}_stag"), stagger=f"{dim}<{dim}_stag")
@@ -65,6 +67,15 @@ def _describe_dependence(catalog: Catalog) -> None:
         catalog.suggest([moist], followers="T")
         if catalog.setting("USE_THETA_M") != 0:
             catalog.suggest(["QVAPOR"], followers=moist)
+
+
+def _name_winds(catalog: Catalog) -> None:
+    """The winds are along the grid, at 10 m too. A restart's current time level ends in _2."""
+    x_winds = [catalog.first("U", "U_2"), "U10"]
+    catalog.suggest(x_winds, standard_name="x_wind")
+    catalog.suggest([catalog.first("V", "V_2"), "V10"], standard_name="y_wind")
+    if "COSALPHA" in catalog and "SINALPHA" in catalog:
+        catalog.suggest(x_winds, angle="COSALPHA SINALPHA")
 
 
 def _position_suffix(dims: tuple[str, ...]) -> str:
