@@ -106,6 +106,8 @@ def _in_degrees(role: str, entry: Entry, value: Entry, angles: np.ndarray) -> np
         return -angles if counts_backward(entry.units) else angles
     # A row's direction is the one in which a positive value points.
     senses = {"toward" in name for name in (entry.standard_name, value.standard_name) if name}
+    if not entry.standard_name and entry.key in ("bearing", "azimuth"):
+        senses.add(False)  # These are seen from the instrument.
     return (angles + 180) % 360 if len(senses) == 2 else angles
 
 

@@ -1,5 +1,7 @@
 """The part of a current or a wind along a beam, as a radar sees it."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -34,5 +36,12 @@ class RadialVelocity(AbstractVectorQuantity):
 
 
 def radial_velocity(flow: Flow, model: ModelVariables, rows: pd.DataFrame) -> RadialVelocity | None:
+    # A file's reader turns the directions to the sense of the values. A table's author must.
+    if str(rows["variable"].iloc[0]).endswith("toward_instrument"):
+        warnings.warn(
+            "The direction of a radial velocity toward the instrument is taken to point toward "
+            "it. If the column holds bearings from the instrument, add 180 degrees.",
+            stacklevel=1,
+        )
     components = find_components(flow, model, rows)
     return None if components is None else RadialVelocity(components)
