@@ -81,6 +81,11 @@ def _angle_by_positions(catalog: Catalog, x_component: Field, rows: pd.DataFrame
     plane = x_component.plane
     if plane.positions is None or plane.kind == "regular" or len(plane.dims) < 2:
         return np.zeros(len(rows))
+    if np.isnan(plane.positions[0]).all():
+        raise ValueError(
+            f"{x_component.name} is needed for the observed vectors, but its positions, "
+            f"{plane.origin}, hold no values. Mend or remove them in the file."
+        )
     stencil, _ = plane.locate(rows)
     x_axis = _x_axis(catalog, x_component)
     latitude, longitude = plane.positions

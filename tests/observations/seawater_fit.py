@@ -22,10 +22,9 @@ if __name__ == "__main__":
     # Chebyshev points, which keep the error small at the edges of the range.
     nodes = np.cos(np.linspace(0, np.pi, 24))
     s, t, p = (axis.ravel() for axis in np.meshgrid(nodes, nodes, nodes))
-    salinity = gsw.SR_from_SP(21 + 21 * s)
+    salinity = gsw.SR_from_SP(42 * ((s + 1) / 2) ** 2)
     celsius = 19 + 22 * t
     decibars = 5500 + 5500 * p
     warming = gsw.pt_from_t(salinity, celsius, 0, decibars) - celsius
-    print(fit([s, t, p], warming, decibars / 5500, 5))
-    salinity = gsw.SR_from_SP(42 * ((s + 1) / 2) ** 2)
-    print(fit([s, t], gsw.pt_from_CT(salinity, celsius) - celsius, np.ones_like(s), 7))
+    print(fit([s, t, p], warming, decibars / 5500, 6))
+    print(fit([s, t], gsw.pt_from_CT(salinity, celsius) - celsius, np.ones_like(s), 8))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-import jaxda as da
+from jaxda.io import analyse_files
 from jaxda.observations.quantities import seawater
 
 OFFSETS = np.array([-1.5, -0.5, 0.5, 1.5])
@@ -82,8 +82,8 @@ def assert_keeps_its_mean(folder, members, observations, count, within=2e-4, **o
     for member, path in zip(members, paths, strict=True):
         member.to_netcdf(path)
     output = folder / "analysis"
-    report = da.assimilate_files(paths, observations, output, filter="etkf", **options)
-    assert report.used == count
+    analysis = analyse_files(paths, observations, output, filter="etkf", **options)
+    assert analysis.summary["used"] == count
     analysed = [xr.load_dataset(output / path.name) for path in paths]
     for name in members[0].data_vars:
         before = np.mean([member[name] for member in members], 0)
