@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ..quantity import AbstractQuantity
 from . import air_temperature, humidity, ice, stations, water_column
-from .base import AbstractQuantity
 from .components import eastward, northward
 from .model_variables import ModelVariables
 from .radial_velocity import radial_velocity

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ...grids.axis import in_units
 from ...grids.levels import MEASURES, place
 from ...grids.vertical import says_vertical
-from .base import Arrays
+from ..quantity import Arrays
 from .model_variables import ModelVariables
 
 if TYPE_CHECKING:

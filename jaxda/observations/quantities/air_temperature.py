@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..quantity import AbstractQuantity, Arrays
 from .air import Air, Scaled, find_in_air, with_standard_name
-from .base import AbstractQuantity, Arrays
 from .ground import are_at_the_surface
 from .model_variables import ModelVariables
 from .stations import at_stations

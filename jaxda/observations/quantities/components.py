@@ -3,7 +3,7 @@
 import pandas as pd
 from jaxtyping import Array
 
-from .base import Arrays
+from ..quantity import Arrays
 from .model_variables import ModelVariables
 from .sea_rows import mapped_variable
 from .vectors import AbstractVectorQuantity, Components, Flow, find_components

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...grids.catalog import Catalog
 from ...grids.describe import find_variable
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 
 _BINARY = {
     ast.Add: operator.add,

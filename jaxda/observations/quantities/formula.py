@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from ..interpolate import Interpolate
 from ..operators import AbstractOperator
+from ..quantity import AbstractQuantity, Arrays
 from ..series import Cycle
-from .base import AbstractQuantity, Arrays
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

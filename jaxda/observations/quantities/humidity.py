@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ...grids.axis import numbers
+from ..quantity import AbstractQuantity, Arrays
 from .air import Air, has_levels, with_standard_name
 from .air_temperature import as_stored
-from .base import AbstractQuantity, Arrays
 from .ground import Ground, are_at_the_surface
 from .model_variables import ModelVariables
 

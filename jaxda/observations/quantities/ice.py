@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ...grids import units
 from ...grids.conventions.sea_ice import playing
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 
 if TYPE_CHECKING:

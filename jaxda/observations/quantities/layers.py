@@ -12,8 +12,8 @@ from ...grids import units
 from ...grids.axis import column_key, numbers
 from ...grids.field import Field
 from ...grids.formulas import Column
+from ..quantity import AbstractQuantity, Arrays
 from .air import has_levels, with_standard_name
-from .base import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from ...grids.axis import numbers
-from .base import Arrays
+from ..quantity import Arrays
 from .model_variables import ModelVariables
 from .vectors import AbstractVectorQuantity, Flow, find_components
 

@@ -15,7 +15,7 @@ from ...grids.field import Field
 from ...grids.horizontal import Planes
 from ...grids.plane import Plane
 from ...grids.roles import bookkeeping, role_of
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 from .sea_rows import has_any, mapped_variable
 

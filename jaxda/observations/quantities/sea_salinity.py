@@ -4,7 +4,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from ...grids import units
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 from .sea_rows import mapped_variable
 from .seawater import ABSOLUTE_PER_PRACTICAL

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...grids import units
 from ...grids.axis import in_units, numbers
 from ...grids.levels import sea_depth
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 from .sea_rows import at_sea_surface, mapped_variable
 from .sea_salinity import find_salinity, practical_factor

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from ...foundation.arrays import safe_sqrt
-from .base import Arrays
+from ..quantity import Arrays
 from .model_variables import ModelVariables
 from .sea_rows import mapped_variable
 from .vectors import AbstractVectorQuantity, Flow, find_components

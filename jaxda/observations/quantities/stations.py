@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...grids.vertical import single_level
+from ..quantity import AbstractQuantity, Arrays
 from .air import DRY_GAS_CONSTANT, GRAVITY, MOLAR_MASS_RATIO, Air, Scaled, find_in_air, has_levels
-from .base import AbstractQuantity, Arrays
 from .ground import HIGHEST_MAST, Ground, station_heights
 from .model_variables import ModelVariables
 

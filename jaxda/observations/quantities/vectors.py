@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...grids.axis import in_units
 from ...grids.orientation import x_axis_angle
-from .base import AbstractQuantity, Arrays
+from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 from .sea_rows import at_sea_surface, has_any, mapped_variable
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..quantity import AbstractQuantity, Arrays
 from .air import GRAVITY, Air, with_standard_name
-from .base import AbstractQuantity, Arrays
 from .ground import Ground
 from .layers import faces_at
 from .model_variables import ModelVariables

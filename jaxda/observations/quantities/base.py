@@ -1,5 +1,0 @@
-"""What a quantity is."""
-
-from ..quantity import AbstractQuantity, Arrays
-
-__all__ = ["AbstractQuantity", "Arrays"]
