@@ -88,6 +88,7 @@ class Turn:
     # For an adaptive inflation: each observation's terms of its sums, and where they are.
     evidence_terms: Terms | None = None
     network: Network | None = None
+    variables: tuple[int, ...] | None = None  # the only fields that it may change, by number
 
     def pieces(self, block: Block, stride: int) -> Iterator[tuple[TileBatch, Piece]]:
         """Those that the correction can change."""
@@ -103,6 +104,20 @@ class Turn:
                 yield batch, piece_of(block, batch, tile)
 
     def move(self, block: Block, stride: int = 1) -> None:
+        if self.variables is None:
+            self._move_all(block, stride)
+            return
+        assert block.variables is not None
+        # Observed values that belong to no variable are marked −1, and follow every turn.
+        is_kept = ~np.isin(block.variables, [*self.variables, -1])
+        if is_kept.all():
+            return
+        is_kept = np.broadcast_to(is_kept, block.wet.shape)
+        kept = block.members[:, is_kept]
+        self._move_all(block, stride)
+        block.members[:, is_kept] = kept
+
+    def _move_all(self, block: Block, stride: int) -> None:
         # The next piece is cut while the last is computed.
         waiting = None
         for batch, piece in self.pieces(block, stride):

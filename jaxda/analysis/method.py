@@ -104,6 +104,10 @@ def _with_radii(settings: FilterSettings, options: Options) -> FilterSettings:
     vertical_radii = [options.vertical_radius, settings.vertical_radius, *stored[1:][-1:]]
     radius = next((x for x in radii if x is not None), None)
     vertical_radius = next((x for x in vertical_radii if x is not None), None)
+    if options.type_vertical_radius and vertical_radius is None:
+        if "correlation" in covariance_parts(settings):
+            raise ValueError('The target "correlation" needs a --vertical-radius for other types.')
+        vertical_radius = np.inf
     if radius is None:
         if vertical_radius is not None:
             raise ValueError("A vertical radius needs a horizontal radius too; it may be inf.")
@@ -265,6 +269,27 @@ def horizontal_radius(filter: AbstractFilter) -> float:
     if localization is None:
         raise ValueError("--type-radius and --cross-validate need a filter with a radius.")
     return float(localization.radius.ravel()[0])
+
+
+def vertical_radius(filter: AbstractFilter) -> float:
+    """Of a filter that tapers in the vertical."""
+    localization = localization_of(filter)
+    assert localization is not None
+    if localization.vertical_radius is not None:
+        return float(localization.vertical_radius)
+    return float(localization.radius[-1]) if localization.radius.size > 1 else np.inf
+
+
+def with_vertical_radius(filter: AbstractStreamingFilter, radius: float) -> AbstractStreamingFilter:
+    """With another vertical radius. Terms that have their own keep it."""
+    localization = localization_of(filter)
+    assert localization is not None
+    if localization.radius.size > 1:
+        radii = np.append(np.asarray(localization.radius)[:-1], radius)
+        changed = dataclasses.replace(localization, radius=radii, max_radius=None)
+    else:
+        changed = dataclasses.replace(localization, vertical_radius=radius, max_radius=None)
+    return eqx.tree_at(lambda f: f.localization, filter, changed)
 
 
 def with_radius(filter: AbstractStreamingFilter, radius: float) -> AbstractStreamingFilter:

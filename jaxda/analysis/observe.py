@@ -58,6 +58,11 @@ class Observed:
         cells, places = self.cells, self.places[chosen]
         block = Block(self.values[:, None, chosen], np.ones((1, len(places)), bool), places)
         block.slots = np.full(block.wet.shape, UNSEEN, np.int32)
+        if cells.variables is not None:
+            # A point counts as the variable that it reads first, and as −1 if it reads none.
+            first_cells = np.asarray(self.operator.indices)[chosen, 0]
+            reads_cells = np.asarray(self.operator.weights)[chosen].any(1)
+            block.variables = np.where(reads_cells, cells.variables[:, first_cells], -1)
         if cells.heights is not None:
             block.places, block.heights = places[:, :-1], places[None, :, -1]
         if cells.patterns is not None:

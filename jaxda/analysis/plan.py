@@ -15,6 +15,7 @@ from ..files.workers import Workers
 from ..filters.base import AbstractFilter, localization_of
 from ..filters.streaming import AbstractStreamingFilter
 from ..formats.source import Source
+from ..foundation.names import several
 from ..grids.axis import column_key, numbers
 from ..grids.describe import resolve
 from ..inflation.base import Chain
@@ -30,10 +31,11 @@ from ..state.opening import OpenedEnsemble, catalog_of, open_ensemble, table_axe
 from ..state.reader import StateReader
 from ..state.vertical import VerticalCoordinate
 from . import in_memory, method
+from .bias import Biases, open_biases
 from .forecasts import open_forecasts, require_within
 from .limits import Limits, limits_of
 from .patterns import PatternReader, open_patterns
-from .remembered import starting_inflation
+from .remembered import starting_inflation, stored_biases
 from .tiling import TILE_SIZES, places_in_tile, side_of
 
 Value = TypeVar("Value")
@@ -65,6 +67,9 @@ class Plan:
     rows: Rows | None  # later stages leave rows out of it, and merge them
     budget: Budget
     tile_size: int  # the most places in a tile
+    # For a type, the places among the fields of the variables that it may change.
+    updates: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    biases: Biases | None = None  # from earlier analyses; the rows' values are already less them
 
     @property
     def fields(self) -> StateFields:
@@ -168,12 +173,21 @@ def plan_analysis(
         working_rows += round(
             ensemble.members.count * max(map(limits.working_share, fields.groups))
         )
+        if options.updates:
+            working_rows += reader.members.count  # a copy of the variables that a turn keeps
         tile_size, tile_bytes = _tile_that_fits(reader, streamed, patterns, options.stride, budget)
         side = side_of(options.stride, tile_size)
         windows, workers.threads = budget.plan(fields.groups, working_rows, side, tile_bytes)
         if streamed is None:
             in_memory.require_room(reader, budget)
+        _require_type_controls(streamed is not None, fields, options)
         forecasts = _forecasts(ensemble, options)
+        biases = None
+        if rows is not None:
+            rows = _screened(rows, ensemble, np.array(list(forecasts)), options)
+            if options.bias:
+                biases = open_biases(rows, options, stored_biases(options))
+                rows.value = rows.value - biases.at(rows)
         return Plan(
             options,
             ensemble,
@@ -184,10 +198,35 @@ def plan_analysis(
             factors,
             limits,
             forecasts,
-            None if rows is None else _screened(rows, ensemble, np.array(list(forecasts)), options),
+            rows,
             budget,
             tile_size,
+            updates=_updated_variables(ensemble, fields, options),
+            biases=biases,
         )
+
+
+def _require_type_controls(streams: bool, fields: StateFields, options: Options) -> None:
+    if not streams and (options.updates or options.type_vertical_radius or options.bias):
+        raise ValueError(
+            "--updates, --type-vertical-radius and --bias need a filter that streams: a built-in "
+            "one, with no --patch and no devices."
+        )
+    if options.type_vertical_radius and fields.vertical is None:
+        raise ValueError("--type-vertical-radius needs a filter that has a vertical radius.")
+
+
+def _updated_variables(
+    ensemble: OpenedEnsemble, fields: StateFields, options: Options
+) -> dict[str, tuple[int, ...]]:
+    names = list(fields.by_name)
+    updates = {}
+    for kind, variables in options.updates.items():
+        chosen = {resolve(ensemble.catalog, name, names) for name in several(variables)}
+        if not chosen:
+            raise ValueError(f"--updates gives {kind} no variable. Use --evaluate {kind} for that.")
+        updates[kind] = tuple(sorted(names.index(name) for name in chosen))
+    return updates
 
 
 def _state_fields(
@@ -201,6 +240,9 @@ def _state_fields(
     if isinstance(chosen, FilterSettings):
         method.require_fit_to_fields(chosen, fields.all)
         if (radius := method.vertical_radius_of(chosen)) is not None:
+            if np.isinf(radius):
+                # The types' own radii then show which units are meant.
+                radius = min(options.type_vertical_radius.values(), default=radius)
             vertical = VerticalCoordinate.of(fields.all, radius)
     elif method.can_stream(chosen) and method.tapers_vertically(chosen, fields.horizontal_axes):
         # A geometry of the user's own may have a vertical that the files know nothing of.

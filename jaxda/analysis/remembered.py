@@ -1,8 +1,9 @@
-"""What one analysis of files hands to the next: an adaptive inflation, and the patterns' memory."""
+"""What one analysis of files hands to the next: an inflation, patterns and biases."""
 
 import dataclasses
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ from .method import adapts
 
 MEMORY_FILE, MEMORY_VERSION = "memory.nc", 1
 INFLATION_FILE, INFLATION_VERSION = "inflation.nc", 1
+# The attribute of the memory that holds the biases, as JSON with a format version of its own.
+_BIAS_ATTRIBUTE = "observation_bias"
 
 
 class MemoryEntry(NamedTuple):
@@ -94,6 +97,28 @@ def _memory_place(earlier: Place) -> Place:
     return path
 
 
+def stored_biases(options: Options) -> tuple[str, str] | None:
+    """The name of the earlier memory, and the text of its biases."""
+    earlier = options.earlier
+    if isinstance(earlier, bool):
+        return None
+    if isinstance(earlier, str | os.PathLike):
+        path = Path(earlier)
+        earlier = path if path.name == MEMORY_FILE else extras_of(path) / MEMORY_FILE
+        if not earlier.is_file():
+            raise FileNotFoundError(
+                f"{path} remembers no biases. Give --earlier with no folder to start."
+            )
+    source = opened(earlier)
+    attrs = dict(source.attrs)
+    source.close()
+    require_stamp(Path(source.label), attrs, "memory", MEMORY_VERSION)
+    if _BIAS_ATTRIBUTE not in attrs:
+        warnings.warn(f"{source.label} holds no biases, so they start from 0.", stacklevel=1)
+        return None
+    return source.label, str(attrs[_BIAS_ATTRIBUTE])
+
+
 def starting_inflation(
     filter: AbstractFilter, fields: StateFields, options: Options
 ) -> Members | float | None:
@@ -148,6 +173,11 @@ class SideFile(NamedTuple):
     attrs: dict[str, Any]
     variables: list[SideVariable]
     numbers: dict[str, np.ndarray]
+
+
+def with_biases(files: dict[str, SideFile], text: str) -> dict[str, SideFile]:
+    memory = files.get(MEMORY_FILE, SideFile(stamp("memory", MEMORY_VERSION), [], {}))
+    return files | {MEMORY_FILE: memory._replace(attrs=memory.attrs | {_BIAS_ATTRIBUTE: text})}
 
 
 def side_files(

@@ -18,6 +18,7 @@ from ..grids.plane import Plane
 from ..grids.times import written
 from ..settings.filter_settings import FilterSettings
 from ..settings.options import Options
+from .contributions import contributions
 from .diagnostics import ranks, statistics
 from .stages import AppliedAnalysis, SolvedAnalysis
 from .verdicts import verdicts
@@ -69,6 +70,9 @@ def summarise(
     plan = analysis.plan
     ensemble = plan.ensemble
     types = statistics(analysis.comparison.rows, table, plan.options.superob)
+    compared_rows = analysis.comparison.rows
+    for name, contribution in contributions(plan, compared_rows, table).items():
+        types[name] |= contribution
     used = table.loc[table["used"]]
     fits = {
         name: {
@@ -99,6 +103,7 @@ def summarise(
         },
         "observed": fits,
         "types": types,
+        **({} if plan.biases is None else {"biases": plan.biases.summary(compared_rows)}),
         "verdicts": verdicts(analysis.comparison.rows, table, analysis.comparison.observed),
         "clipped": {name: count for name, count in applied.clipped.items() if count},
         "largest_increments": applied.largest_increments,

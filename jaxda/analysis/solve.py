@@ -48,6 +48,7 @@ class Selection(NamedTuple):
 
     context: Context
     values: np.ndarray  # NaN for the others
+    variables: tuple[int, ...] | None = None  # the only fields that they may change, by number
 
 
 class SolverResult(NamedTuple):
@@ -67,9 +68,7 @@ class Solver:
     def __call__(self, selections: list[Selection], stride: int, likelihood: bool) -> SolverResult:
         """Each selection meets the members as those before it left them."""
         inflation = Chain(selections[0].context.filter.inflation)
-        current = self.observed
-        if current.cells.adaptive_inflation is not None:
-            current = current.changed_by(functools.partial(inflate, inflation))
+        current = self._inflated(inflation)
         turns: list[Turn] = []
         estimates: list[Callable[[], Estimate]] = []
         shrinkage = 0.0
@@ -87,6 +86,19 @@ class Solver:
             shrinkage = float(outcome.shrinkage)
         corrector = Corrector(turns, inflation, stride)
         return SolverResult(corrector, shrinkage, functools.partial(_total_likelihood, estimates))
+
+    def analysed_mean(self, selections: list[Selection]) -> np.ndarray:
+        """At the observations, without correcting the rest of the state."""
+        current = self._inflated(Chain(selections[0].context.filter.inflation))
+        for selection in selections:
+            _, turn = self._solve(selection, current, False)
+            current = current.changed_by(turn.move)
+        return current.values.mean(0)
+
+    def _inflated(self, inflation: Chain) -> Observed:
+        if self.observed.cells.adaptive_inflation is None:
+            return self.observed
+        return self.observed.changed_by(functools.partial(inflate, inflation))
 
     def _likelihood(
         self, known: Estimate | None, selection: Selection, current: Observed
@@ -120,7 +132,7 @@ class Solver:
             outcome = kernel(*inputs)
         if not outcome.converged:
             raise AssimilationError("The iteration of the analysis did not converge.")
-        turn = Turn(context, outcome.correction, reach)
+        turn = Turn(context, outcome.correction, reach, variables=selection.variables)
         if current.cells.adaptive_inflation is not None:
             places = network and Network(network.places, None)
             turn = dataclasses.replace(turn, network=places)

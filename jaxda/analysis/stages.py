@@ -31,6 +31,7 @@ from ..state.reader import Block, Part, StateReader
 from ..state.space import Origin, StateSpace
 from . import in_memory, member_checks, method, state_sums
 from .apply import Applied, Job, Tally, apply_and_store, spread_of
+from .bias import estimate_biases
 from .forecasts import at_own_times
 from .increments import largest_increment, warn_of_many_spreads
 from .kernels import Context
@@ -38,9 +39,10 @@ from .observe import Observed
 from .patterns import PatternReader
 from .plan import Plan
 from .quantities import observe
-from .remembered import SideFile, side_files
+from .remembered import SideFile, side_files, with_biases
 from .single_rows import judge_and_merge
 from .solve import Selection, Solver, SolverResult
+from .turns import group_by_influence
 
 # Below this many values, float64 costs no time that anyone would notice.
 _LARGE_ENSEMBLE = 2**22
@@ -101,8 +103,13 @@ class SolvedAnalysis:
     def side_files(self) -> dict[str, SideFile]:
         reader, patterns = self.survey.reader, self.survey.patterns
         if patterns is None:
-            return side_files(reader, None, {})
-        return side_files(reader, patterns.memory, patterns.next_numbers(reader.members.count))
+            files = side_files(reader, None, {})
+        else:
+            numbers = patterns.next_numbers(reader.members.count)
+            files = side_files(reader, patterns.memory, numbers)
+        if self.plan.biases is None:
+            return files
+        return with_biases(files, self.plan.biases.as_text())
 
     def job(self, results: Results) -> Job:
         cells = self.comparison.observed.cell_indices
@@ -341,27 +348,50 @@ def _context(plan: Plan, survey: Survey, filter: AbstractStreamingFilter, dtype:
 def solve_streamed(
     plan: Plan, survey: Survey, comparison: Comparison, values: np.ndarray, dtype: str
 ) -> SolverResult:
-    """Types with a radius of their own are assimilated in turn, the widest first."""
-    filter, options, seen = plan.streamed, plan.options, comparison.observed.rows
-    assert filter is not None
-    selections = [Selection(_context(plan, survey, filter, dtype), values)]
-    if options.type_radius:
-        radii = np.full(len(values), method.horizontal_radius(filter))
-        for name, radius in options.type_radius.items():
-            radii[comparison.rows.of_type(name, "--type-radius")[seen]] = radius
-        selections = [
-            Selection(
-                _context(plan, survey, method.with_radius(filter, float(radius)), dtype),
-                np.where(radii == radius, values, np.nan),
-            )
-            for radius in np.unique(radii[~np.isnan(values)])[::-1]
-        ]
+    """Types that differ in their radii, or in what they update, are assimilated in turn."""
     solver = Solver(comparison.observed, comparison.std, survey.sums, plan.budget, plan.tile_size)
-    return solver(selections, options.stride, options.likelihood)
+    selections = _selections(plan, survey, comparison, values, dtype)
+    return solver(selections, plan.options.stride, plan.options.likelihood)
+
+
+def _selections(
+    plan: Plan, survey: Survey, comparison: Comparison, values: np.ndarray, dtype: str
+) -> list[Selection]:
+    assert plan.streamed is not None
+    groups = group_by_influence(plan, comparison.rows, comparison.observed.rows, ~np.isnan(values))
+    return [
+        Selection(
+            _context(plan, survey, influence.limit(plan.streamed), dtype),
+            np.where(is_in_group, values, np.nan),
+            influence.variables,
+        )
+        for influence, is_in_group in groups
+    ]
+
+
+def _correct_biases(plan: Plan, survey: Survey, comparison: Comparison) -> Plan:
+    """Bring the biases up to date, and take their change from the rows' values."""
+    assert plan.biases is not None
+    rows, observed = comparison.rows, comparison.observed
+    solver = Solver(observed, comparison.std, survey.sums, plan.budget, plan.tile_size)
+    # The estimate rests on differences between analyses, which float32 would blur.
+    dtype = "float32" if jax.default_backend() == "tpu" else "float64"
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        return values - solver.analysed_mean(_selections(plan, survey, comparison, values, dtype))
+
+    cycles = plan.options.bias_cycles
+    values = comparison.assimilated
+    biases = estimate_biases(plan.biases, rows, observed.rows, values, residuals, cycles)
+    rows.value = rows.value - (biases.at(rows) - plan.biases.at(rows))
+    return dataclasses.replace(plan, biases=biases)
 
 
 def solve(plan: Plan, survey: Survey, comparison: Comparison, workers: Workers) -> SolvedAnalysis:
     guards.require_some(comparison.rows)
+    if plan.biases is not None:
+        with workers.stage("bias"):
+            plan = _correct_biases(plan, survey, comparison)
     dtype, values = arithmetic_dtype(plan, comparison), comparison.assimilated
     with workers.stage("solve"):
         if plan.streamed is None:

@@ -28,6 +28,8 @@ def print_analysis(summary: dict[str, Any]) -> None:
         [[label, *map(fit.get, _FIT_COLUMNS)] for label, fit in _fits(summary["types"]).items()],
         digits=3,
     )
+    _print_contributions(summary["types"])
+    _print_biases(summary.get("biases", {}))
     print_left_out(summary["types"])
     for name, count in summary["clipped"].items():
         say(f"Moved onto a bound of {name}: {count}")
@@ -48,6 +50,23 @@ def print_analysis(summary: dict[str, Any]) -> None:
     first_output, *other_outputs = summary["outputs"]
     more = f", {len(other_outputs)} more" if other_outputs else ""
     say(f"Wrote {first_output}{more} and {summary['diagnostics']}")
+
+
+def _print_contributions(types: dict[str, dict[str, Any]]) -> None:
+    for name, fit in types.items():
+        if "dfs" not in fit:
+            continue  # No row of this type was assimilated.
+        about = "about " if fit["dfs_from"] == "departures" else ""
+        sentence = f"{name} gave {about}{fit['dfs']:.3g} degrees of freedom for signal"
+        if fit["spread_reduction"] is not None:
+            sentence += f"; the spread at its rows changed by {-fit['spread_reduction']:+.0%}"
+        say(f"{sentence}.")
+
+
+def _print_biases(biases: dict[str, dict[str, Any]]) -> None:
+    for name, bias in biases.items():
+        slopes = [f" {slope:+.3g} × {column}" for column, slope in bias["slopes"].items()]
+        say(f"Bias taken from {name}: {bias['constant']:.3g}{''.join(slopes)}")
 
 
 def _analysis_title(summary: dict[str, Any]) -> str:

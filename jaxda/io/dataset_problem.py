@@ -55,6 +55,9 @@ _NOT_FOR_RUNS = {
     "workers": "Split a run across `devices` instead.",
     "scheduler": "Split a run across `devices` instead.",
     "type_radius": "Cycle with `analyse_dataset` to give a type its own radius.",
+    "type_vertical_radius": "Cycle with `analyse_dataset` to give a type its own radius.",
+    "updates": "Cycle with `analyse_dataset` to limit what a type changes.",
+    "bias": "Cycle with `analyse_dataset` to estimate a type's bias.",
 }
 
 

@@ -24,6 +24,7 @@ from ..foundation.text_forms import (
     WHOLE_NUMBER,
     ByName,
     Choice,
+    Repeated,
     Switch,
     SwitchOrFolder,
 )
@@ -48,6 +49,32 @@ _SEED_LIMIT = 2**31
 def _bound_ends(text: str) -> tuple[float | None, float | None]:
     low, high = (float(end) if end.strip() else None for end in text.split(":"))
     return low, high
+
+
+def _names(text: str) -> tuple[str, ...]:
+    names = tuple(name.strip() for name in text.split(","))
+    if not all(names):
+        raise ValueError(text)
+    return names
+
+
+def _type_and_columns(text: str) -> tuple[str, tuple[str, ...]]:
+    name, equals, columns = text.partition("=")
+    if not name.strip() or "," in name:
+        raise ValueError(text)
+    return name.strip(), _names(columns) if equals else ()
+
+
+class _TypesWithColumns(Repeated):
+    """A TOML file may also give a table, with a list of columns for each type."""
+
+    def words(self, entry: object) -> list[str]:
+        if not isinstance(entry, Mapping):
+            return super().words(entry)
+        return [
+            f"{name}={','.join(map(str, several(columns)))}".removesuffix("=")
+            for name, columns in entry.items()
+        ]
 
 
 @documented
@@ -78,6 +105,34 @@ class Options(ObservationOptions, GridOptions):
         Group.LOCALIZATION,
         ByName(float, "TYPE=KM"),
         default_factory=dict,
+    )
+    type_vertical_radius: Mapping[str, float] = setting(
+        "TYPE=X gives a type of observation a vertical radius of its own.",
+        Group.LOCALIZATION,
+        ByName(float, "TYPE=X"),
+        default_factory=dict,
+    )
+    updates: Mapping[str, Sequence[str]] = setting(
+        "TYPE=VARIABLE,... lets a type of observation change only those variables.",
+        Group.LOCALIZATION,
+        ByName(_names, "TYPE=VARIABLE,..."),
+        default_factory=dict,
+    )
+    bias: Mapping[str, Sequence[str]] = setting(
+        "TYPE estimates a constant bias of that type, or of each for all. TYPE=COLUMN,... adds a "
+        "slope in those columns of the table. It goes on from --earlier.",
+        Group.SCREENING,
+        _TypesWithColumns(_type_and_columns, "TYPE or TYPE=COLUMN,...", dict),
+        default_factory=dict,
+    )
+    anchor: Sequence[str] = setting(
+        "A type that has no bias, whatever --bias says.",
+        Group.SCREENING,
+        Repeated(str, "a type"),
+        default=(),
+    )
+    bias_cycles: float = setting(
+        "About how many analyses a bias is averaged over.", Group.SCREENING, NUMBER, default=10.0
     )
     stride: int = setting(
         "Make transforms only at every so many columns, and interpolate between them.",
@@ -117,7 +172,7 @@ class Options(ObservationOptions, GridOptions):
     )
     earlier: "bool | Place" = setting(
         "Remember this analysis's anomalies, for the target recent. Give the output of an "
-        "earlier analysis to go on from what it remembered.",
+        "earlier analysis to go on from what it remembered, and from its biases.",
         Group.COVARIANCE,
         SwitchOrFolder(),
         default=False,
@@ -185,6 +240,13 @@ class Options(ObservationOptions, GridOptions):
         choose("precision", self.precision, dict.fromkeys(_PRECISIONS))
         require_count("stride", self.stride, 1)
         require_positive("radius", [*self.type_radius.values(), *several(self.radii)])
+        require_positive("vertical radius", self.type_vertical_radius.values())
+        if not isinstance(self.bias, Mapping) or not isinstance(self.updates, Mapping):
+            raise ValueError('`bias` and `updates` take text, or lists by type: {"buoy": [...]}.')
+        if self.anchor and not self.bias:
+            raise ValueError("--anchor needs --bias; --bias all gives every other type a bias.")
+        if not self.bias_cycles >= 1:
+            raise ValueError(f"--bias-cycles must be 1 or more, but is {self.bias_cycles:g}.")
         if self.replace_failed and not self.guards("member"):
             raise ValueError("--replace-failed needs the check that --no-guard member turns off.")
         if self.workers is not None:

@@ -34,7 +34,7 @@ class Block:
     heights: np.ndarray | None = None  # in the vertical coordinate; one column may serve for all
     numbers: np.ndarray | None = None  # each cell's place in the flat state
     adaptive_inflation: np.ndarray | None = None
-    variables: np.ndarray | None = None  # each cell's field by number, for an adaptive inflation
+    variables: np.ndarray | None = None  # each cell's field by number
     fixed_inflation: np.ndarray | None = None  # where it differs between variables
     patterns: np.ndarray | None = None  # of the covariance
     standardise: np.ndarray | None = None  # takes out each variable's units, to estimate γ
@@ -135,10 +135,9 @@ class StateReader:
         if heights is not None:
             wet &= np.isfinite(heights)
         block = Block(members, wet, places, heights, origin=(group.plane, window))
-        if self.adaptive_inflation is not None:
-            numbers = [list(self.fields.by_name).index(field.name) for field in fields]
-            levels = [field.levels for field in fields]
-            block.variables = np.repeat(numbers, levels).astype(np.int32)[:, None]
+        numbers = [list(self.fields.by_name).index(field.name) for field in fields]
+        levels = [field.levels for field in fields]
+        block.variables = np.repeat(numbers, levels).astype(np.int32)[:, None]
         if isinstance(self.adaptive_inflation, Members):
             stored = [self.values(field, window, self.adaptive_inflation)[0] for field in fields]
             block.adaptive_inflation = np.nan_to_num(np.concatenate(stored), nan=1).astype(float)
