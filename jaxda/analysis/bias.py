@@ -8,6 +8,7 @@ analysis of the corrected observations then has the mean of the joint estimate.
 import dataclasses
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -96,13 +97,14 @@ def _sensors(rows: Rows) -> dict[str, np.ndarray]:
     type_codes, types = labels(rows.table, "type")
     variable_codes, variables = labels(rows.table, "variable")
     pairs = type_codes.astype(int) * len(variables) + variable_codes
-    sensors: dict[str, np.ndarray] = {}
+    # A name may have no rows left once --superob has merged them with another name's.
+    sensors: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(0, int))
     for pair in np.unique(pairs):
         kind, variable = divmod(pair, len(variables))
         name = f"{types[kind]}/{variables[variable]}".removeprefix("/")
         chosen = np.flatnonzero(pairs == pair)
         # Labels that differ only in the spaces about them have several codes.
-        sensors[name] = np.union1d(sensors[name], chosen) if name in sensors else chosen
+        sensors[name] = np.union1d(sensors[name], chosen)
     return sensors
 
 
