@@ -12,6 +12,7 @@ import numpy as np
 
 from ..files.workers import Workers
 from ..grids.catalog import Catalog
+from ..grids.levels import MEASURES
 from ..grids.plane import Window
 from ..grids.terms import Layout
 from ..observations.interpolate import Interpolate
@@ -80,15 +81,26 @@ def _demand(
         rows.reasons.give(
             chosen[np.isnan(values).reshape(len(chosen), -1).any(1)], f"no {key} given"
         )
+    needed = {
+        name: fields.by_name[name] if name in fields.by_name else model.field(name)
+        for name in (*quantity.variables, *quantity.profiles)
+    }
+    # Variables with levels come first, since the first analysed one gives the row its place.
+    layered = [name for name in quantity.variables if needed[name].vertical is not None]
+    flat = [name for name in quantity.variables if name not in layered]
     inputs = []
-    for name in *quantity.variables, *quantity.profiles:
+    for name in *layered, *flat, *quantity.profiles:
         is_analysed = name in fields.by_name
-        field = fields.by_name[name] if is_analysed else model.field(name)
+        field = needed[name]
+        placed = quantity.placed(name, table)
+        if layered and name in flat:
+            # The row's level is that of the others. Sea level or terrain holds for the column.
+            placed = placed.drop(columns=list(MEASURES), errors="ignore")
         is_profile = len(inputs) >= len(quantity.variables)
         shape = (len(chosen), field.levels) if is_profile else (len(chosen),)
         numbers = first + np.arange(np.prod(shape)).reshape(shape)
         first += numbers.size
-        inputs.append(_Input(Request(field, quantity.placed(name, table), numbers), is_analysed))
+        inputs.append(_Input(Request(field, placed, numbers), is_analysed))
     return _Demand(quantity, chosen, parameters, inputs)
 
 

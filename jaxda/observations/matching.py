@@ -152,7 +152,8 @@ def _defined_in(path: Path) -> list[AbstractQuantity]:
 def _require_usable(quantity: AbstractQuantity, catalog: Catalog) -> None:
     if not isinstance(quantity, AbstractQuantity) or not quantity.name:
         raise ValueError("A quantity must be an instance of AbstractQuantity that has a name.")
-    if quantity.name in catalog.member.variables:
+    # Rows are matched to a quantity whatever their case.
+    if quantity.name.casefold() in map(str.casefold, catalog.member.variables):
         raise ValueError(
             f"Your quantity {quantity.name} has the name of one of the model's variables, so a row "
             "of that name could mean either. Give it another, and --map the rows to it."

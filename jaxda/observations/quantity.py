@@ -27,7 +27,8 @@ class AbstractQuantity(abc.ABC):
         variables: the names of the model's variables that it needs at each row's place.
         profiles: those that it needs on every level or category, at each row's position.
         merges: whether `--superob` may average its rows. Not if they differ in more than their
-            place, as radial velocities do in their direction.
+            place, as radial velocities do in their direction. A merged row keeps only its place,
+            so the default is False for a class that defines `parameters` or `left_out`.
     """
 
     name: str = ""
@@ -35,6 +36,12 @@ class AbstractQuantity(abc.ABC):
     variables: Sequence[str] = ()
     profiles: Sequence[str] = ()
     merges: bool = True
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        reads_rows = "parameters" in vars(cls) or "left_out" in vars(cls)
+        if reads_rows and "merges" not in vars(cls):
+            cls.merges = False
 
     @abc.abstractmethod
     def compute(self, state: Arrays, parameters: Arrays) -> Float[Array, " rows"]:

@@ -48,6 +48,7 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
     places = [
         key for key in table if key in {"lat", "lon", "level", *MEASURES, *map(column_key, dims)}
     ]
+    places += _elevation_columns(table)
     words = [
         key for key in table if key in ("variable", "type", "use") or str(key).endswith("_units")
     ]
@@ -91,6 +92,10 @@ def merged(rows: Rows, fields: list[Field]) -> tuple[Rows, np.ndarray]:
     return merged_rows, destinations
 
 
+def _elevation_columns(table: pd.DataFrame) -> list[str]:
+    return [key for key in table.columns if column_key(key) == "station_elevation"]
+
+
 def _nearest(stencil: Stencil) -> np.ndarray:
     return np.take_along_axis(stencil.indices, stencil.weights.argmax(1)[:, None], 1)[:, 0]
 
@@ -115,6 +120,8 @@ def merge_keys(
     wanted = rows.reasons.open & ~rows.given & ~np.isnan(rows.value)
     wanted &= np.array([*(quantity.merges for quantity in rows.quantities), True])[rows.quantity]
     stated = [labels(rows.table, f"{name}_units")[0] for name in MEASURES]
+    # A station of unknown elevation would leave a merged row without one.
+    lacks = {key: np.isnan(numbers(rows.table, key)) for key in _elevation_columns(rows.table)}
     for place, field in enumerate(fields):
         field_rows = np.flatnonzero(wanted & (rows.field == place))
         if not len(field_rows):
@@ -133,6 +140,7 @@ def merge_keys(
                 "field": np.full(len(part), place),
                 "use": rows.evaluated[part],
                 **{name: codes[part] for name, codes in zip(MEASURES, stated, strict=True)},
+                **{key: is_lacking[part] for key, is_lacking in lacks.items()},
             }
             if len(dates) and rows.seconds is not None:
                 parts["date"] = np.searchsorted((dates[1:] + dates[:-1]) / 2, rows.seconds[part])

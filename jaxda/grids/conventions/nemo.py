@@ -37,11 +37,23 @@ def describe(catalog: Catalog) -> None:
     for name, variable in catalog.member.variables.items():
         if "x" in variable.dims and "y" in variable.dims:
             _describe_field(catalog, name, variable.dims)
+    _place_grid_variables(catalog)
     # A start with a forward step overwrites the fields "before" with those of "now".
     for name in catalog.matching(r"([tsuv]|ssh)b"):
         catalog.suggest([name], needs=catalog.first(f"{name[:-1]}n"))
     catalog.suggest(["tn", "tb"], units="degC")
     catalog.suggest(["sshn", "sshb"], units="m")
+
+
+def _place_grid_variables(catalog: Catalog) -> None:
+    """Give a grid file's variables their positions, since a quantity may need them."""
+    for name in catalog.homes:
+        if name in catalog.member.variables or not {"x", "y"} <= set(catalog[name].dims):
+            continue
+        match = re.fullmatch(r"(?:e[123]|ff_|h)([uvf])w?(?:_0)?|([uvf])mask(?:util)?", name)
+        point = (match[1] or match[2]) if match else "t"
+        if f"gphi{point}" in catalog and not re.match("gphi|glam|nav_l", name):
+            catalog.suggest([name], latitude=f"gphi{point}", longitude=f"glam{point}")
 
 
 def _describe_field(catalog: Catalog, name: str, dims: tuple[str, ...]) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 class AirTemperature(AbstractQuantity):
     """θ (p / 1000 hPa)^(R/cₚ), for the potential temperature θ."""
 
+    merges = True
     name = "air_temperature"
     units = "K"
 

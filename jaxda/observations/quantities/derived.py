@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...grids import units
 from ...grids.catalog import Catalog
 from ...grids.describe import find_variable
 from ..quantity import AbstractQuantity, Arrays
@@ -42,8 +43,8 @@ class Derived(AbstractQuantity):
         if not self.variables:
             raise self._refusal("names no variable")
         stated = {catalog.text(variable, "units") for variable in self.variables}
-        if len(stated) == 1 and _is_sum(tree):
-            self.units = stated.pop()
+        if len(stated) == 1 and (terms := _net_terms(tree)) is not None:
+            self.units = _units_of_sum(stated.pop(), terms)
         del self._catalog  # it holds open files
 
     def compute(self, state: Arrays, parameters: Arrays) -> Array:
@@ -92,8 +93,20 @@ class Derived(AbstractQuantity):
         )
 
 
-def _is_sum(node: ast.expr) -> bool:
-    """Whether it only adds and subtracts variables, and so has their units."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        return _is_sum(node.left) and _is_sum(node.right)
-    return isinstance(node, ast.Name)
+def _net_terms(node: ast.expr) -> int | None:
+    """How many more variables it adds than it subtracts; None if it does anything else."""
+    if isinstance(node, ast.Name):
+        return 1
+    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Add | ast.Sub):
+        return None
+    left = _net_terms(node.left)
+    right = _net_terms(node.right)
+    if left is None or right is None:
+        return None
+    return left + right if isinstance(node.op, ast.Add) else left - right
+
+
+def _units_of_sum(stated: str, net_terms: int) -> str:
+    """A difference of temperatures has no zero to convert, so its rows are taken as they are."""
+    is_temperature = units.conversion(stated, "K") is not None
+    return "" if is_temperature and net_terms == 0 else stated

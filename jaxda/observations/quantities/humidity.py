@@ -30,6 +30,7 @@ _LARGEST_FRACTION = 2
 class _Humidity(AbstractQuantity):
     """A measure of the model's vapour. A station's is not moved to its height."""
 
+    merges = True
     needs_pressure = False
     needs_temperature = False
 

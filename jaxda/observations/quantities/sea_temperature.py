@@ -33,6 +33,8 @@ class SeaTemperature(AbstractQuantity):
     It is in the units of the model's temperature.
     """
 
+    merges = True
+
     def __init__(
         self, model: ModelVariables, temperature: str, in_situ: bool, at_surface: bool = False
     ) -> None:

@@ -13,6 +13,8 @@ from .vectors import AbstractVectorQuantity, Flow, find_components
 
 
 class Speed(AbstractVectorQuantity):
+    merges = True
+
     def compute(self, state: Arrays, parameters: Arrays) -> Array:
         u, v = self.stored(state)
         square = u**2 + v**2

@@ -26,6 +26,8 @@ _FARTHEST_WITHOUT_TEMPERATURE = 100.0
 class _AtStation(AbstractQuantity):
     """A variable at the surface, which is moved to the station and kept in its own units."""
 
+    merges = True
+
     def __init__(self, model: ModelVariables, stored: Scaled, units: str, ground: Ground) -> None:
         self.name = model.standard_name(stored.name)
         self.units = model.catalog.text(stored.name, "units") or units
@@ -50,6 +52,8 @@ class StationTemperature(_AtStation):
 
 class StationPressure(_AtStation):
     """Hydrostatic balance, in air that cools upward at the standard rate."""
+
+    merges = True
 
     def __init__(self, model: ModelVariables, stored: Scaled, ground: Ground) -> None:
         self.air = Air.of(model, aloft=False)

@@ -108,6 +108,7 @@ def _any_is_aloft(rows: pd.DataFrame) -> bool:
 class AbstractVectorQuantity(AbstractQuantity):
     """A quantity of a vector's two components, each interpolated from its own points."""
 
+    merges = True
     units = _UNITS
 
     def __init__(self, components: Components) -> None:

@@ -22,6 +22,7 @@ _FARTHEST_RECEIVER = 100.0
 class PrecipitableWater(AbstractQuantity):
     """Σ q Δp / g, with the layers' pressures of the members' mean."""
 
+    merges = True
     name = "atmosphere_mass_content_of_water_vapor"
     units = "kg m-2"
 
