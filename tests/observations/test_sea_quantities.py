@@ -107,14 +107,16 @@ def test_turning_the_grid_changes_no_current(tmp_path, degrees, with_angle):
     assert_keeps_its_mean(tmp_path, members, rows, 4)
 
 
-def test_winds_with_no_level_meet_those_at_ten_metres(tmp_path):
+@pytest.mark.parametrize("level", [{}, {"height": 510, "station_elevation": 500}])
+def test_surface_winds_meet_those_at_ten_metres(tmp_path, level):
     winds = flow(OFFSETS, 0.02, 20.03)
     values = {
         "eastward_wind": winds.real.mean(),
         "northward_wind": winds.imag.mean(),
         "wind_speed": abs(winds).mean(),
     }
-    assert_keeps_its_mean(tmp_path, [wrf(offset, 35) for offset in OFFSETS], table(values), 3)
+    members = [wrf(offset, 35) for offset in OFFSETS]
+    assert_keeps_its_mean(tmp_path, members, table(values, **level), 3)
 
 
 def test_seawater_is_within_a_millikelvin_of_gsw():

@@ -10,8 +10,9 @@ from jaxtyping import Array
 from ...grids.axis import in_units
 from ...grids.orientation import x_axis_angle
 from ..quantity import AbstractQuantity, Arrays
+from .ground import are_at_the_surface
 from .model_variables import ModelVariables
-from .sea_rows import at_sea_surface, has_any, mapped_variable
+from .sea_rows import at_sea_surface, mapped_variable
 
 _UNITS = "m s-1"
 # In metres. A wind that is measured below this is compared with the model's wind at 10 m.
@@ -68,7 +69,7 @@ class Components:
 def find_components(flow: Flow, model: ModelVariables, rows: pd.DataFrame) -> Components | None:
     """The model's components for these rows; None if it has none, or `--map` names others."""
     mapped = mapped_variable(model, rows)
-    wants_levels = flow.is_sea or _any_is_aloft(rows)
+    wants_levels = flow.is_sea or _any_is_aloft(rows, model)
     choices = []
     for pair in (*flow.geographic, *flow.along_grid):
         for names in _pairs_named(model, pair):
@@ -98,11 +99,11 @@ def _pairs_named(model: ModelVariables, pair: tuple[str, str]) -> list[tuple[str
     return pairs
 
 
-def _any_is_aloft(rows: pd.DataFrame) -> bool:
+def _any_is_aloft(rows: pd.DataFrame, model: ModelVariables) -> bool:
     above_ground = in_units(rows, "height_above_ground", "m")
     height = np.where(np.isnan(above_ground), in_units(rows, "height", "m"), above_ground)
-    by_level = np.isnan(height) & has_any(rows, "pressure", "level")
-    return bool((by_level | (height > _HIGHEST_ANEMOMETER)).any())
+    others = rows.loc[~(height <= _HIGHEST_ANEMOMETER)]
+    return len(others) > 0 and not are_at_the_surface(others, model)
 
 
 class AbstractVectorQuantity(AbstractQuantity):
