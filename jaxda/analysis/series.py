@@ -169,6 +169,15 @@ def observe_whole(reader: StateReader, rows: Rows) -> Observed:
             "mean. Give a column `level`, or cycle with analyse_dataset, if the levels move far.",
             stacklevel=1,
         )
+    for computed in observed.computed:
+        offsets = computed.inputs - computed.interpolated(observed.cells.members[:, 0])
+        if (np.ptp(offsets, 0) > _ROUNDING * abs(computed.inputs).max(0)).any():
+            warnings.warn(
+                f"{computed.formula.quantity.describe()} needs a variable that is not analysed, or "
+                "levels that move with the state. In a run, those keep the first ensemble's mean. "
+                "Analyse that variable too, or cycle with analyse_dataset.",
+                stacklevel=1,
+            )
     return dataclasses.replace(observed, values=interpolated)
 
 

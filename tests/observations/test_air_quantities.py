@@ -1,4 +1,4 @@
-"""Quantities of the air, and means over layers, against formulas worked by hand."""
+"""Quantities of the air, and means over layers, against formulas that are written out here."""
 
 import jax
 import jax.numpy as jnp

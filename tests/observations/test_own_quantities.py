@@ -90,6 +90,12 @@ def test_a_run_equals_a_loop_and_has_gradients():
     np.testing.assert_allclose(gradient @ step, difference, rtol=1e-6)
 
 
+def test_a_run_warns_of_an_input_that_it_cannot_follow():
+    options = {"derive": PRODUCT, "variables": ["temp"], "start": globe.START, "times": globe.TIMES}
+    with pytest.warns(UserWarning, match="keep the first ensemble's mean"):
+        dataset_problem(globe.model, globe.members(), at_surface(ROWS), **options)
+
+
 class Warmest(da.AbstractQuantity):
     name, units, profiles = "warmest", "K", ("temp",)
 
