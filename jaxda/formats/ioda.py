@@ -115,7 +115,7 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
     snake_case = re.sub(r"(?<=[a-z])([A-Z])", r"_\1", name).lower()
     # As in airTemperatureAt2M.
     snake_case, mast_height = re.findall(r"^(.*?)(?:_at_?(\d+)_?m)?$", snake_case)[0]
-    standard_name = value.standard_name or _STANDARD.get(snake_case, snake_case)
+    standard_name = str(value.standard_name or _STANDARD.get(snake_case, snake_case))
     values = np.where(abs(samples.values) < _LEAST_MISSING_VALUE, samples.values, np.nan)
     std = errors_of(roles, value, samples, values).astype(float)
     refused = np.zeros(len(values), bool)

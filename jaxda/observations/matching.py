@@ -1,6 +1,5 @@
 """What each observed name stands for: a variable as it is stored, or a quantity of several."""
 
-import inspect
 import os
 import re
 import warnings
@@ -141,8 +140,9 @@ def _defined_in(path: Path) -> list[AbstractQuantity]:
     quantities = [value for value in defined if isinstance(value, AbstractQuantity)]
     made = {type(quantity) for quantity in quantities}
     for value in defined:
-        is_quantity = inspect.isclass(value) and issubclass(value, AbstractQuantity)
-        if is_quantity and value.name and value not in made:
+        if not isinstance(value, type) or not issubclass(value, AbstractQuantity):
+            continue
+        if value.name and value not in made:
             quantities.append(value())
     if not quantities:
         raise ValueError(f"{path} defines no subclass of jaxda.AbstractQuantity that has a name.")

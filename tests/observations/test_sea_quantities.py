@@ -1,4 +1,4 @@
-"""Currents, winds, sea temperature and sea level, against rotations in complex numbers and against gsw."""
+"""Currents, winds, sea temperature and sea level, against complex rotations and against gsw."""
 
 import gsw
 import jax

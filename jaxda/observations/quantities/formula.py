@@ -133,7 +133,7 @@ class Computed(AbstractOperator):
             parameters.append({key: x[own_row] for key, x in rows.parameters.items()})
         arrays = jax.device_put((formula_of_row, indices, weights, offsets, tuple(parameters)))
         sound_inputs = tuple(tuple(rows.inputs[0, 0].tolist()) for rows in computed)
-        return cls(tuple(rows.formula for rows in computed), *arrays, sound_inputs)
+        return cls(tuple(rows.formula for rows in computed), *arrays, sound_inputs=sound_inputs)
 
     def __call__(self, state: Array) -> Array:
         inputs = (self.weights * jnp.asarray(state)[self.indices]).sum(-1) + self.offsets
