@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 FARTHEST_STATION = 400.0
 # In m. An instrument no higher above its ground than this is a surface station's.
 HIGHEST_MAST = 10
-# In m. A column `height` that holds only these is counted from the ground, and is no elevation.
-_SCREEN_HEIGHTS = 0.0, 1.5, 2.0
+# In m. A column `height` that holds nothing above this, and nothing below 0, is counted from the
+# ground, and is no elevation.
+_HIGHEST_SCREEN = 2.0
 
 
 def are_at_the_surface(rows: "pd.DataFrame", model: ModelVariables) -> bool:
@@ -67,7 +68,7 @@ def _elevations(rows: "pd.DataFrame") -> np.ndarray:
 
 def _heights(rows: "pd.DataFrame") -> np.ndarray:
     heights = in_units(rows, "height", "m")
-    if np.isin(heights[~np.isnan(heights)], _SCREEN_HEIGHTS).all():
+    if not ((heights < 0) | (heights > _HIGHEST_SCREEN)).any():
         return np.full(len(rows), np.nan)
     return heights
 
