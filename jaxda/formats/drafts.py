@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 
 from .datasets import ZarrSource
-from .netcdf import LOCK, as_stored
+from .netcdf import LOCK, as_stored, rename_attribute
 from .packing import FILLS, PACKING, RANGES
 from .rewrite import copy_group
 from .source import Source, Stored
@@ -125,14 +125,14 @@ def _opened_for_raw_values(source: Source, path: Path) -> Iterator[netCDF4.Datas
             if not file.data_model.startswith("NETCDF3"):
                 renamed = [change for change in renamed if change[1] != "_FillValue"]
             for location, key, alias in renamed:
-                file[location].renameAttribute(key, alias)
+                rename_attribute(file[location], key, alias)
     with LOCK:
         file = as_stored(netCDF4.Dataset(path, "a"))
     try:
         yield file
         with LOCK:
             for location, key, alias in renamed:
-                file[location].renameAttribute(alias, key)
+                rename_attribute(file[location], alias, key)
     finally:
         with LOCK:
             file.close()

@@ -175,6 +175,13 @@ def as_stored(file: netCDF4.Dataset) -> netCDF4.Dataset:
     return file
 
 
+def rename_attribute(variable: netCDF4.Variable, old: str, new: str) -> None:
+    # Given text, netCDF4 fails at random when other threads run, as if it had freed the encoded
+    # name before using it. These bytes stay alive through the call.
+    names: list[Any] = [old.encode(), new.encode()]
+    variable.renameAttribute(*names)
+
+
 def groups_below(parent: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
     for group in parent.groups.values():
         yield group

@@ -56,7 +56,7 @@ def copy_group(old: netCDF4.Dataset, new: netCDF4.Dataset, unpack: Mapping[str, 
                 copy[part] = variable[part]
     for copy in new.variables.values():
         if _FILL_ALIAS in copy.ncattrs():
-            copy.renameAttribute(_FILL_ALIAS, "_FillValue")
+            rename_attribute(copy, _FILL_ALIAS, "_FillValue")
     for name, group in old.groups.items():
         inside = {
             path.removeprefix(f"{name}/"): dtype
