@@ -114,6 +114,7 @@ def test_a_run_that_blows_up_names_the_cycle(jaxda):
     assert main(["plot", "run.nc"]) == 0
 
 
+@pytest.mark.slow
 def test_compare_reports_the_mean_and_its_standard_error(jaxda):
     printed = jaxda("compare lorenz63 --filters etkf,enkf-fs --synthetic 4 --seeds 4 --cycles 20")
     each = [
@@ -127,6 +128,7 @@ def test_compare_reports_the_mean_and_its_standard_error(jaxda):
     assert Path(printed["plot"]).exists()
 
 
+@pytest.mark.slow
 def test_tuning_from_a_bad_start_and_using_the_result(jaxda):
     tuned = jaxda(
         "tune lorenz96 --filter enkf-ls --members 7 --radius 1 --inflation 1.2 --out tuned.json"

@@ -125,6 +125,7 @@ def test_a_replaced_member_gets_a_survivors_arrays_and_keeps_its_key():
     assert (solution.carried[2] == keys).all()
 
 
+@pytest.mark.slow
 def test_a_twin_an_experiment_and_tuning_take_forcing_and_carried():
     def counting(state, t0, t1, forcing, carried):
         steps, key = carried

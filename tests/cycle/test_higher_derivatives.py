@@ -17,6 +17,7 @@ def run(model, filter=None, **options):
     return da.assimilate(model, filter or da.ETKF(), ENSEMBLE, SERIES, times=TIMES, **options)
 
 
+@pytest.mark.slow
 def test_forward_and_second_derivatives_through_a_run():
     @jax.jit
     def score(forcing):

@@ -50,6 +50,7 @@ def test_letkf_in_float32_does_not_wait_for_its_likelihood():
     assert np.isnan(analysis.log_likelihood)
 
 
+@pytest.mark.slow
 def test_tapered_denkf_in_float32():
     ensemble, observation, dense = smooth_problem(20, 0.03, "f4")
     analysis = da.DEnKF(LOCALIZATION).analyse(ensemble, observation)

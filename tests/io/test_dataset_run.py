@@ -204,6 +204,7 @@ def test_a_date_in_text_keeps_its_form():
         assert stored_like(stored, "", noon, "standard").tobytes() == b"1970-01-01_12:00:00"
 
 
+@pytest.mark.slow
 def test_going_on_starts_where_the_earlier_run_ended():
     first = small_run(globe.members(), start=START, adaptive_inflation=True)
     options = {"times": TIMES[1:2], "adaptive_inflation": True, "earlier": first}

@@ -30,6 +30,7 @@ def test_a_taper_of_ones_own():
     assert_close(analysis.ensemble, DENSE.letkf((1.0 * (STEPS < 3), np.eye(SIZE)))[0])
 
 
+@pytest.mark.slow
 def test_a_radius_for_each_point():
     radii = np.linspace(1, 3, SIZE)
     letkf = da.LETKF(da.Localization(da.Line(SIZE), radii))

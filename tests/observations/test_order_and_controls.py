@@ -48,6 +48,7 @@ def test_the_k_factor_acts_once_on_the_merged_row():
     near(mean_at_the_origin(rows, "--superob", "--k-factor", 2), 280 + 40 / (1 + variance))
 
 
+@pytest.mark.slow
 def test_a_run_judges_single_rows_too():
     sound = small_globe.rows()
     dead = sound.iloc[::3].assign(value=0.0)

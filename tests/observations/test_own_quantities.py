@@ -73,6 +73,7 @@ def test_a_nonlinear_quantity_is_computed_for_each_member_before_and_after(small
         np.testing.assert_allclose(table.posterior_spread, after.std(0, ddof=1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_run_equals_a_loop_and_has_gradients():
     ensemble, rows = globe.members(), at_surface(ROWS)
     options = {"filter": "letkf", "radius": 4000.0, "derive": PRODUCT, "window": "6h"}

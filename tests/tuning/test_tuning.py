@@ -33,6 +33,7 @@ def tune(problem, filter, model=MODEL, observations=None, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_model_and_the_noise_are_recovered_from_observations_alone(problem):
     wrong = da.Observation(
         problem.observations.values, da.Select(range(10)), da.DiagonalNoise(std=1.5)
@@ -79,6 +80,7 @@ def test_a_window_that_blows_up_is_survived(problem):
         tune(problem, da.DEnKF(), fragile, steps=3, window=40)
 
 
+@pytest.mark.slow
 def test_the_radius_stays_within_the_largest(problem):
     filter = da.DEnKF(da.Localization(da.Ring(10), 0.3, max_radius=0.5), inflation=1.05)
     assert float(
