@@ -7,6 +7,7 @@ import netCDF4
 import numpy as np
 
 from . import packing
+from .netcdf import rename_attribute
 
 # The library casts a new _FillValue to its variable's type, which can make it a value that is in
 # use. One of another type is therefore written under this name, and renamed.

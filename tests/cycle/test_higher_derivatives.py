@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from support import assert_close, central_difference, random_ensemble
 
 import jaxda as da

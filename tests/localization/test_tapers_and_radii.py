@@ -1,6 +1,7 @@
 """A user's taper, and a radius that varies from point to point."""
 
 import numpy as np
+import pytest
 from dense import Dense, gaspari_cohn
 from support import KEY, assert_close, random_ensemble
 
