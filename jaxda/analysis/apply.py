@@ -10,7 +10,7 @@ from ..files.results import Results
 from ..foundation.status import AssimilationError
 from ..grids.field import Field
 from ..state.reader import UNSEEN, Block, Part, StateReader
-from .increments import LevelIncrements, Moments
+from .increments import CellMoments, LevelIncrements
 from .joint_rules import ROUNDING_STEPS
 from .limits import Limits, with_positive_layers
 from .member_checks import FieldFindings, findings_of
@@ -172,7 +172,7 @@ class _Forecast(NamedTuple):
     columns: np.ndarray  # the same, in the whole plane
     sample: np.ndarray  # the members there
     findings: FieldFindings
-    moments: Moments
+    moments: CellMoments
     members: np.ndarray | None  # only if a limit depends on them
     thickness: np.ndarray | None  # the same, with the layers on an axis of their own
 
@@ -191,7 +191,7 @@ class _Forecast(NamedTuple):
             if field.is_thickness:
                 thickness = kept.reshape(len(members), -1, field.depth, len(columns))
         sample = members[:, level, mapped].astype(float)
-        findings, moments = findings_of(members, wet), Moments.of(members)
+        findings, moments = findings_of(members, wet), CellMoments.of(members)
         return cls(level, mapped, columns[mapped], sample, findings, moments, kept, thickness)
 
     def tally(self, analysis: np.ndarray, wet: np.ndarray, is_held: np.ndarray | None) -> Tally:

@@ -10,14 +10,14 @@ import numpy as np
 _MANY_SPREADS = 10
 
 
-class Moments(NamedTuple):
+class CellMoments(NamedTuple):
     """The members' mean and variance in each cell of a window, (levels, columns)."""
 
     mean: np.ndarray
     variance: np.ndarray
 
     @classmethod
-    def of(cls, members: np.ndarray) -> "Moments":
+    def of(cls, members: np.ndarray) -> "CellMoments":
         mean, variance = np.empty((2, *members.shape[1:]), members.dtype)
         with np.errstate(all="ignore"):  # land may hold anything
             for level in range(len(mean)):
@@ -36,7 +36,7 @@ class LevelIncrements(NamedTuple):
     cells: np.ndarray  # that have a spread
 
     @classmethod
-    def of(cls, forecast: Moments, mean: np.ndarray, wet: np.ndarray) -> "LevelIncrements":
+    def of(cls, forecast: CellMoments, mean: np.ndarray, wet: np.ndarray) -> "LevelIncrements":
         increment = np.where(wet, mean - forecast.mean, 0)
         variance = np.where(wet, forecast.variance, 0)
         at = np.arange(len(wet)), abs(increment).argmax(1)

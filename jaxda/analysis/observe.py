@@ -15,7 +15,7 @@ from ..grids.stencils import weights_on_water
 from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation
-from ..observations.quantities.formula import Computed, ComputedRows
+from ..observations.quantities.formula import ComputedRows, QuantityOperator
 from ..observations.rows import Rows
 from ..state.fields import StateFields
 from ..state.reader import UNSEEN, Block, StateReader
@@ -130,7 +130,9 @@ class Observed:
         operator = Interpolate(indices, np.asarray(self.operator.weights))
         if self.computed:
             cell_values = self.cells.members[:, 0]
-            operator = Computed.of(operator, self.computed, cell_values, self.cells.numbers[0])
+            operator = QuantityOperator.of(
+                operator, self.computed, cell_values, self.cells.numbers[0]
+            )
         values = (values - excess).astype(values.dtype)
         return Observation(values, operator, DiagonalNoise(std=np.nan_to_num(std, nan=1)))
 
@@ -147,7 +149,7 @@ class Corners(NamedTuple):
     past_far_end: str  # the reason for a row that lies beyond its column's last level
 
 
-class Request(NamedTuple):
+class FieldRequest(NamedTuple):
     """Values of one field that are to be interpolated."""
 
     field: Field
@@ -159,20 +161,20 @@ class Request(NamedTuple):
         return self.numbers.ndim == 2
 
 
-def plain_requests(fields: StateFields, rows: Rows, wanted: np.ndarray) -> list[Request]:
+def plain_requests(fields: StateFields, rows: Rows, wanted: np.ndarray) -> list[FieldRequest]:
     """For rows of a variable as it is stored. Their numbers are their places in the table."""
     requests = []
     for position, field in enumerate(fields.all):
         of_field = np.flatnonzero(wanted & (rows.field == position) & (rows.quantity < 0))
         if len(of_field):
-            requests.append(Request(field, rows.table.iloc[of_field], of_field))
+            requests.append(FieldRequest(field, rows.table.iloc[of_field], of_field))
     return requests
 
 
 def interpolate(
     reader: StateReader,
     rows: Rows,
-    requests: Sequence[Request],
+    requests: Sequence[FieldRequest],
     chosen: np.ndarray,
     workers: Workers,
 ) -> Observed:
@@ -207,7 +209,7 @@ def interpolate(
     return dataclasses.replace(observed, values=values)
 
 
-def _profile_corners(reader: StateReader, request: Request, rows: Rows) -> Corners:
+def _profile_corners(reader: StateReader, request: FieldRequest, rows: Rows) -> Corners:
     field = request.field
     plane, reasons = field.plane.locate(request.table)
     rows.reasons.give_each(request.numbers.ravel(), np.repeat(reasons, field.levels))
@@ -222,7 +224,7 @@ def _profile_corners(reader: StateReader, request: Request, rows: Rows) -> Corne
     return Corners(numbers, cells, across, within, side, None, "outside the grid")
 
 
-def _corners(reader: StateReader, request: Request, rows: Rows, workers: Workers) -> Corners:
+def _corners(reader: StateReader, request: FieldRequest, rows: Rows, workers: Workers) -> Corners:
     field, table, of_field = request
     outer, levels, plane, reasons = field.locate(table)
     interpolated = ~rows.given[of_field]

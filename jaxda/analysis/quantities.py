@@ -17,18 +17,18 @@ from ..grids.plane import Window
 from ..grids.terms import Layout
 from ..observations.interpolate import Interpolate
 from ..observations.quantities import AbstractQuantity
-from ..observations.quantities.formula import ComputedRows, Formula
+from ..observations.quantities.formula import ComputedRows, QuantityFormula
 from ..observations.rows import Reasons, Rows
 from ..state.fields import StateFields
 from ..state.members import Members
 from ..state.reader import StateReader
-from .observe import Observed, Request, interpolate, plain_requests
+from .observe import FieldRequest, Observed, interpolate, plain_requests
 
 
 class _Input(NamedTuple):
     """One variable at a quantity's rows. Each value that is interpolated has a number."""
 
-    request: Request
+    request: FieldRequest
     is_analysed: bool
 
 
@@ -100,7 +100,7 @@ def _demand(
         shape = (len(chosen), field.levels) if is_profile else (len(chosen),)
         numbers = first + np.arange(np.prod(shape)).reshape(shape)
         first += numbers.size
-        inputs.append(_Input(Request(field, placed, numbers), is_analysed))
+        inputs.append(_Input(FieldRequest(field, placed, numbers), is_analysed))
     return _Demand(quantity, chosen, parameters, inputs)
 
 
@@ -149,7 +149,7 @@ def _computed(
         if request.is_profile:
             columns[request.field.name] = slice(first, first + numbers.shape[1])
             parameters[f"{request.field.name} is wet"] = is_wet.astype(float)
-    formula, inputs = Formula(demand.quantity, columns), np.concatenate(values, 2)
+    formula, inputs = QuantityFormula(demand.quantity, columns), np.concatenate(values, 2)
     with jax.enable_x64(True):
         results = np.asarray(formula.for_members(inputs, parameters))
     rows.reasons.give(demand.rows[~np.isfinite(results).all(0)], "a member has no value")
@@ -186,7 +186,9 @@ class _MembersAndGrid(Members):
         return np.broadcast_to(values, (self.count, *values.shape[1:]))
 
 
-def _unanalysed(reader: StateReader, rows: Rows, request: Request, workers: Workers) -> Observed:
+def _unanalysed(
+    reader: StateReader, rows: Rows, request: FieldRequest, workers: Workers
+) -> Observed:
     assert rows.model is not None
     field = request.field
     members = _MembersAndGrid(**vars(reader.members), catalog=rows.model.catalog)

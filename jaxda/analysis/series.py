@@ -13,7 +13,7 @@ from ..observations.interpolate import Interpolate
 from ..observations.noise import DiagonalNoise
 from ..observations.observation import Observation, guards_of, with_guards
 from ..observations.operators import AbstractOperator
-from ..observations.quantities.formula import Computed
+from ..observations.quantities.formula import QuantityOperator
 from ..observations.rows import Rows
 from ..observations.screening import Guards, SingleRows
 from ..observations.superob import merge_keys, merged
@@ -84,7 +84,9 @@ class TableSeries:
         values = np.where(is_assimilated, rows.value[seen], np.nan).astype(dtype)
         every_row = self.observed.on_flat_state(values, rows.std[seen])
         operator, noise = every_row.operator, every_row.noise
-        assert isinstance(operator, Interpolate | Computed) and isinstance(noise, DiagonalNoise)
+        assert isinstance(operator, Interpolate | QuantityOperator) and isinstance(
+            noise, DiagonalNoise
+        )
         return Observation(
             np.where(self.is_padding, np.nan, np.asarray(every_row.values)[self.entries]).astype(
                 every_row.values.dtype
@@ -93,8 +95,8 @@ class TableSeries:
             DiagonalNoise(std=np.asarray(noise.std)[self.entries]),
         )
 
-    def _by_cycle(self, operator: Interpolate | Computed) -> AbstractOperator:
-        if isinstance(operator, Computed):
+    def _by_cycle(self, operator: Interpolate | QuantityOperator) -> AbstractOperator:
+        if isinstance(operator, QuantityOperator):
             return operator.take(self.entries)
         indices, weights = (
             np.asarray(x)[self.entries] for x in (operator.indices, operator.weights)

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ..grids import units
-from .evidence import Entry, Evidence
+from .evidence import Entry, RoleEvidence
 from .roles import Roles
 from .samples import Samples
 from .table import Reading
@@ -35,6 +35,6 @@ def add_mean_topography(table: pd.DataFrame, roles: Roles, value: Entry, samples
     for key in _MEANS:
         mean = roles.with_key(key)
         if mean is not None and samples.has(mean.name):
-            roles.use(mean, "mean sea level", Evidence.NAME, value)
+            roles.use(mean, "mean sea level", RoleEvidence.NAME, value)
             table["mdt"] = samples.at(mean.name) * (units.scale(mean.units, "m") or 1.0)
             return

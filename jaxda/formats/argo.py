@@ -6,7 +6,7 @@ import pandas as pd
 from ..grids import units
 from ..grids.header import as_text
 from ..grids.levels import sea_depth
-from .evidence import Entry, Evidence, entries_of
+from .evidence import Entry, RoleEvidence, entries_of
 from .measurements import errors_of, refused_rows
 from .roles import Roles
 from .samples import Samples
@@ -44,13 +44,13 @@ def _is_adjusted(roles: Roles, samples: Samples, name: str, value: Entry) -> np.
     source = samples.source
     if roles.with_key("parameter_data_mode") and roles.with_key("station_parameters"):
         for used in "PARAMETER_DATA_MODE", "STATION_PARAMETERS":
-            roles.use(roles[used], "data mode", Evidence.FORMAT, value)
+            roles.use(roles[used], "data mode", RoleEvidence.FORMAT, value)
         listed = as_text(source.read("STATION_PARAMETERS", {})) == name
         modes = source.read("PARAMETER_DATA_MODE", {})
         return (listed & np.isin(modes, (b"A", b"D"))).any(1)[samples.index["N_PROF"]]
     if not roles.with_key("data_mode"):
         return np.zeros(len(samples.values), bool)
-    roles.use(roles["DATA_MODE"], "data mode", Evidence.FORMAT, value)
+    roles.use(roles["DATA_MODE"], "data mode", RoleEvidence.FORMAT, value)
     return np.isin(samples.at("DATA_MODE"), ("A", "D"))
 
 
@@ -106,6 +106,6 @@ def _parameter(source: Source, roles: Roles, value: Entry) -> pd.DataFrame:
         argo_qc=flags,
     )
     if platform := roles.with_key("platform_number"):
-        roles.use(platform, "label", Evidence.FORMAT)
+        roles.use(platform, "label", RoleEvidence.FORMAT)
         table["platform"] = as_text(source.read(platform.name, {}))[samples.index["N_PROF"]]
     return table.loc[np.isfinite(values) | np.isfinite(samples.values)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..grids.axis import column_key, numbers
 from ..grids.times import as_datetimes, decoded
-from .evidence import COORDINATES, VERTICALS, Entry, Evidence, for_shared_flag, is_date
+from .evidence import COORDINATES, VERTICALS, Entry, RoleEvidence, for_shared_flag, is_date
 from .numbers import could_be_number
 from .quality import refused_by
 from .roles import TABLE_ROLES, Roles
@@ -80,13 +80,13 @@ def as_qc(codes: np.ndarray, refused: np.ndarray) -> np.ndarray:
 def record_carried(roles: Roles, entry: Entry, reading: Reading) -> None:
     """Account for a column that passes into the table as it is."""
     if entry.key in KNOWN_COLUMNS:
-        roles.use(entry, KNOWN_COLUMNS[entry.key], Evidence.NAME)
+        roles.use(entry, KNOWN_COLUMNS[entry.key], RoleEvidence.NAME)
     elif re.fullmatch(r"member_\d+", entry.key):
-        roles.use(entry, "member", Evidence.NAME)
+        roles.use(entry, "member", RoleEvidence.NAME)
     elif is_numeric(entry.key, reading) or entry.key == "height_above_ground":
-        roles.use(entry, "coordinate", Evidence.NAME)
+        roles.use(entry, "coordinate", RoleEvidence.NAME)
     elif entry.key.removesuffix("_units") in (*VERTICALS, "height_above_ground"):
-        roles.use(entry, "units", Evidence.NAME)
+        roles.use(entry, "units", RoleEvidence.NAME)
     elif roles.format_name == "DART" and re.search("qc|quality", entry.key):
         roles.use(entry, "flag", "format; it is part of qc")
     else:
@@ -160,7 +160,7 @@ def _chosen_columns(roles: Roles, value: Entry | None, cells: Cells) -> dict[str
             if column in chosen:
                 raise ValueError(f"--read-as gives two columns for {column}")
             chosen[column] = entry
-            roles.use(entry, role, Evidence.GIVEN)
+            roles.use(entry, role, RoleEvidence.GIVEN)
     return chosen
 
 

@@ -16,7 +16,7 @@ class Extent(NamedTuple):
     interior: range  # the cells that this tile's processor computes
 
 
-class Tile(NamedTuple):
+class RestartTile(NamedTuple):
     """One processor's file."""
 
     source: Source
@@ -32,7 +32,7 @@ class Tile(NamedTuple):
         )
 
 
-def tile_of(source: Source) -> Tile | None:
+def tile_of(source: Source) -> RestartTile | None:
     """The file as a tile, or None if it holds a whole grid."""
     if "DOMAIN_position_first" in source.attrs:
         extents = _nemo_extents(source)
@@ -51,7 +51,7 @@ def tile_of(source: Source) -> Tile | None:
                 f"{dim}, but that does not fit its {source.sizes[dim]} points. If it is no longer "
                 "a tile, remove its DOMAIN_ or domain_decomposition attributes."
             )
-    return Tile(source, extents, None if set_size is None else int(np.ravel(set_size)[0]))
+    return RestartTile(source, extents, None if set_size is None else int(np.ravel(set_size)[0]))
 
 
 def _fms_extents(source: Source) -> dict[str, Extent]:

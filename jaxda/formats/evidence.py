@@ -15,7 +15,7 @@ VERTICALS = "depth", "height", "pressure"
 COORDINATES = "time", "lat", "lon", *VERTICALS, "direction"
 
 
-class Evidence(enum.IntFlag):
+class RoleEvidence(enum.IntFlag):
     """Signs of a role. They add up, and each outweighs all those before it together."""
 
     NONE = 0
@@ -101,13 +101,13 @@ _SPREAD_NAMES = r"{0}_(std|sd|stdev|stddev)"
 _ERROR_WORDS = r"standard_error|uncertainty|(^|_)err(or)?($|_)"
 
 
-def for_coordinate(entry: Entry, role: str, value: Entry | None = None) -> Evidence:
+def for_coordinate(entry: Entry, role: str, value: Entry | None = None) -> RoleEvidence:
     """Weigh the signs that `entry` gives the time, place or direction of `value`."""
     is_listed = entry.is_dimension or (value is not None and value.lists(entry, "coordinates"))
     if role == "time":
         evidence = _for_time(entry)
     elif not entry.numeric:
-        evidence = Evidence.NONE
+        evidence = RoleEvidence.NONE
     elif role in VERTICALS:
         evidence = _for_vertical(entry, role, is_listed)
     elif role == "direction":
@@ -115,19 +115,19 @@ def for_coordinate(entry: Entry, role: str, value: Entry | None = None) -> Evide
     else:
         evidence = _for_position(entry, role)
     if evidence and is_listed:
-        evidence |= Evidence.LISTED_BY_THE_VALUE
+        evidence |= RoleEvidence.LISTED_BY_THE_VALUE
     return evidence
 
 
-def _by_name(entry: Entry, role: str) -> Evidence:
+def _by_name(entry: Entry, role: str) -> RoleEvidence:
     certain, likely = _NAMES[role]
     if entry.key == certain:
-        return Evidence.NAME
-    return _sign(re.fullmatch(likely, entry.key), Evidence.LIKELY_NAME)
+        return RoleEvidence.NAME
+    return _sign(re.fullmatch(likely, entry.key), RoleEvidence.LIKELY_NAME)
 
 
-def _sign(holds: object, evidence: Evidence) -> Evidence:
-    return evidence if holds else Evidence.NONE
+def _sign(holds: object, evidence: RoleEvidence) -> RoleEvidence:
+    return evidence if holds else RoleEvidence.NONE
 
 
 def is_date(entry: Entry) -> bool:
@@ -138,47 +138,49 @@ def is_sea_floor(entry: Entry) -> bool:
     return bool(re.search(_FLOOR, entry.standard_name) or re.search(_FLOOR, entry.key))
 
 
-def _for_time(entry: Entry) -> Evidence:
+def _for_time(entry: Entry) -> RoleEvidence:
     if entry.numeric and not is_date(entry):
-        return Evidence.NONE
+        return RoleEvidence.NONE
     is_axis = entry.text("axis") == "T" or entry.text("_CoordinateAxisType") == "Time"
-    evidence = _sign(is_axis, Evidence.AXIS)
-    evidence |= _sign(entry.standard_name == "time", Evidence.STANDARD_NAME)
+    evidence = _sign(is_axis, RoleEvidence.AXIS)
+    evidence |= _sign(entry.standard_name == "time", RoleEvidence.STANDARD_NAME)
     evidence |= _by_name(entry, "time")
     if not evidence and re.search(_OTHER_DATE, f"{entry.key} {entry.standard_name}"):
-        return Evidence.NONE
-    return evidence | _sign(is_date(entry), Evidence.ATTRIBUTES)
+        return RoleEvidence.NONE
+    return evidence | _sign(is_date(entry), RoleEvidence.ATTRIBUTES)
 
 
-def _for_position(entry: Entry, role: str) -> Evidence:
+def _for_position(entry: Entry, role: str) -> RoleEvidence:
     stated_units = entry.units.lower()
     on_a_map = entry.standard_name.startswith(("grid_", "projection_"))
     if on_a_map or "rotated" in entry.text("long_name").lower():
-        return Evidence.NONE
+        return RoleEvidence.NONE
     if not re.fullmatch(r"|(decimal.)?deg.*|°.*|rad(ians?)?|1|none|[nsew]|dd", stated_units):
-        return Evidence.NONE
+        return RoleEvidence.NONE
     is_standard = entry.standard_name in ("latitude", "longitude")
     if is_standard and column_key(entry.standard_name) != role:
-        return Evidence.NONE
-    evidence = _sign(is_standard, Evidence.STANDARD_NAME) | _by_name(entry, role)
-    evidence |= _sign(re.fullmatch(_POSITION_UNITS[role], stated_units), Evidence.ATTRIBUTES)
-    return evidence | _sign(evidence and entry.text("axis") in ("X", "Y"), Evidence.AXIS)
+        return RoleEvidence.NONE
+    evidence = _sign(is_standard, RoleEvidence.STANDARD_NAME) | _by_name(entry, role)
+    evidence |= _sign(re.fullmatch(_POSITION_UNITS[role], stated_units), RoleEvidence.ATTRIBUTES)
+    return evidence | _sign(evidence and entry.text("axis") in ("X", "Y"), RoleEvidence.AXIS)
 
 
-def _for_vertical(entry: Entry, role: str, is_listed: bool) -> Evidence:
+def _for_vertical(entry: Entry, role: str, is_listed: bool) -> RoleEvidence:
     if is_sea_floor(entry) or is_from_sensor(entry) or _vertical_measure(entry) != role:
-        return Evidence.NONE
+        return RoleEvidence.NONE
     is_standard = entry.standard_name in _VERTICAL_STANDARD_NAMES
-    evidence = _sign(entry.text("axis") == "Z" or entry.is_dimension, Evidence.AXIS)
+    evidence = _sign(entry.text("axis") == "Z" or entry.is_dimension, RoleEvidence.AXIS)
     if entry.standard_name and not (is_standard or evidence or is_listed):
-        return Evidence.NONE
-    evidence |= _sign(is_standard, Evidence.STANDARD_NAME)
-    evidence |= _sign(entry.text("positive") or _is_altitude(entry), Evidence.ATTRIBUTES)
+        return RoleEvidence.NONE
+    evidence |= _sign(is_standard, RoleEvidence.STANDARD_NAME)
+    evidence |= _sign(entry.text("positive") or _is_altitude(entry), RoleEvidence.ATTRIBUTES)
     if role != "pressure":
         return evidence | _by_name(entry, role)
     # A pressure of the air is often what was observed, so its name alone is not enough.
     is_at_sea = units.spelled(entry.units) == "dbar" and entry.key in ("pres", "press", "pressure")
-    return evidence | _sign(is_at_sea, Evidence.NAME) | _sign(is_listed, Evidence.LIKELY_NAME)
+    return (
+        evidence | _sign(is_at_sea, RoleEvidence.NAME) | _sign(is_listed, RoleEvidence.LIKELY_NAME)
+    )
 
 
 def _vertical_measure(entry: Entry) -> str:
@@ -224,9 +226,9 @@ def is_unsigned_vertical(entry: Entry) -> bool:
     return entry.numeric and is_vertical and _is_length(entry) and not _vertical_measure(entry)
 
 
-def _for_direction(entry: Entry, value: Entry | None) -> Evidence:
+def _for_direction(entry: Entry, value: Entry | None) -> RoleEvidence:
     if entry.standard_name.startswith("direction_of_radial_vector"):
-        evidence = Evidence.STANDARD_NAME | _by_name(entry, "direction")
+        evidence = RoleEvidence.STANDARD_NAME | _by_name(entry, "direction")
     else:
         evidence = _by_name(entry, "direction")
     # Beside anything but a radial velocity, a direction is itself an observed value.
@@ -234,18 +236,20 @@ def _for_direction(entry: Entry, value: Entry | None) -> Evidence:
     return _sign(is_radial, evidence)
 
 
-def for_error(entry: Entry, value: Entry) -> Evidence:
+def for_error(entry: Entry, value: Entry) -> RoleEvidence:
     """Weigh the signs that `entry` holds the errors of `value`."""
     if not entry.numeric or entry.name == value.name or is_flag(entry):
-        return Evidence.NONE
+        return RoleEvidence.NONE
     stem = re.escape(value.key)
-    evidence = _sign(re.fullmatch(_ERROR_NAMES.format(stem), entry.key), Evidence.NAME)
-    evidence |= _sign(re.fullmatch(_SPREAD_NAMES.format(stem), entry.key), Evidence.LIKELY_NAME)
+    evidence = _sign(re.fullmatch(_ERROR_NAMES.format(stem), entry.key), RoleEvidence.NAME)
+    evidence |= _sign(re.fullmatch(_SPREAD_NAMES.format(stem), entry.key), RoleEvidence.LIKELY_NAME)
     if not value.lists(entry, "ancillary_variables"):
         return evidence
-    evidence |= _sign(entry.standard_name.endswith("standard_error"), Evidence.STANDARD_NAME)
+    evidence |= _sign(entry.standard_name.endswith("standard_error"), RoleEvidence.STANDARD_NAME)
     if evidence or re.search(_ERROR_WORDS, f"{entry.standard_name}_{entry.key}"):
-        evidence |= Evidence.LISTED_BY_THE_VALUE | _sign("total" in entry.key, Evidence.ATTRIBUTES)
+        evidence |= RoleEvidence.LISTED_BY_THE_VALUE | _sign(
+            "total" in entry.key, RoleEvidence.ATTRIBUTES
+        )
     return evidence
 
 
@@ -257,21 +261,21 @@ def is_flag(entry: Entry) -> bool:
     return bool(is_named_so or "flag" in entry.standard_name)
 
 
-def for_flag(entry: Entry, owner: Entry) -> Evidence:
+def for_flag(entry: Entry, owner: Entry) -> RoleEvidence:
     """Weigh the signs that `entry` flags the quality of `owner`, a value or a coordinate."""
     stem = column_key(re.sub(rf"^qc_|{_FLAG_SUFFIX}$", "", entry.key))
-    evidence = _sign(stem == owner.key != entry.key, Evidence.NAME)
+    evidence = _sign(stem == owner.key != entry.key, RoleEvidence.NAME)
     has_meanings = bool(entry.text("flag_meanings"))
     if owner.lists(entry, "ancillary_variables"):
         is_named_so = re.search("flag|qc|quality", entry.standard_name + entry.key)
-        evidence |= _sign(has_meanings or is_named_so, Evidence.LISTED_BY_THE_VALUE)
+        evidence |= _sign(has_meanings or is_named_so, RoleEvidence.LISTED_BY_THE_VALUE)
     # Altimetry names its flags in this attribute, and its errors too.
     if has_meanings and owner.lists(entry, "quality_flag"):
-        evidence |= Evidence.LISTED_BY_THE_VALUE
+        evidence |= RoleEvidence.LISTED_BY_THE_VALUE
     return evidence
 
 
-def for_shared_flag(entry: Entry) -> Evidence:
+def for_shared_flag(entry: Entry) -> RoleEvidence:
     """Weigh the signs that `entry` flags whole rows, by their time or their place."""
     pattern = rf"(position|location|time|depth|deph){_FLAG_SUFFIX}|qc|qc_flag|quality_level"
-    return _sign(re.fullmatch(pattern, entry.key), Evidence.NAME)
+    return _sign(re.fullmatch(pattern, entry.key), RoleEvidence.NAME)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..grids.header import Header, Index, Variable
-from .evidence import Entry, Evidence, entries_of
+from .evidence import Entry, RoleEvidence, entries_of
 from .measurements import any_refused, coordinates_of, errors_of
 from .netcdf import NetCDFSource
 from .quality import Scale, refused_by
@@ -138,7 +138,7 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
     if mast_height:
         table["height_above_ground"] = float(mast_height)
     for elevation in filter(samples.has, _STATION_ELEVATIONS):
-        roles.use(roles[elevation], "coordinate", Evidence.FORMAT, value)
+        roles.use(roles[elevation], "coordinate", RoleEvidence.FORMAT, value)
         heights = samples.at(elevation).astype(float)
         table["station_elevation"] = np.where(abs(heights) < _LEAST_MISSING_ERROR, heights, np.nan)
     if standard_name.startswith("sea_surface"):
@@ -146,7 +146,7 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
     if channel := next((dim for dim in ("Channel", "nchans") if dim in samples.index), None):
         numbers = samples.index[channel] + 1
         if samples.has(channel):
-            roles.use(roles[channel], "channel", Evidence.FORMAT, value)
+            roles.use(roles[channel], "channel", RoleEvidence.FORMAT, value)
             numbers = samples.at(channel)
         table["variable"] = [f"{name}_{number:.0f}" for number in numbers]
         table["type"] = table["variable"]
@@ -154,7 +154,7 @@ def _variable(groups: _Groups, roles: Roles, value: Entry) -> pd.DataFrame:
     for entry in roles.entries.values():
         member = re.fullmatch(rf"hofx(?:0_|_y_|_)(\d+)/{re.escape(name)}", entry.name)
         if member and not roles.is_given(entry):
-            roles.use(entry, "member", Evidence.FORMAT, value)
+            roles.use(entry, "member", RoleEvidence.FORMAT, value)
             table[f"member_{member[1]}"] = samples.at(entry.name).astype(float)
     return table
 

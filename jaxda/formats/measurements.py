@@ -9,7 +9,14 @@ import numpy as np
 from ..grids import units
 from ..grids.positions import counts_backward
 from .errors import in_units_of_value
-from .evidence import COORDINATES, VERTICALS, Entry, Evidence, is_from_sensor, is_unsigned_vertical
+from .evidence import (
+    COORDINATES,
+    VERTICALS,
+    Entry,
+    RoleEvidence,
+    is_from_sensor,
+    is_unsigned_vertical,
+)
 from .quality import refused_by
 from .roles import Aligned, Roles
 
@@ -172,7 +179,7 @@ def superseded(roles: Roles, entry: Entry, value: Entry, samples: Aligned) -> np
     has_copy = np.isfinite(samples.at(copy.name))
     mode = roles.with_key(f"{entry.key}_data_mode") or roles.with_key("data_mode")
     if mode is not None and samples.has(mode.name):
-        roles.use(mode, "data mode", Evidence.NAME, value)
+        roles.use(mode, "data mode", RoleEvidence.NAME, value)
         return has_copy | np.isin(samples.at(mode.name).astype(str), ("A", "D"))
     flag = roles.with_key(f"{copy.key}_qc")
     if flag is not None and samples.has(flag.name):

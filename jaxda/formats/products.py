@@ -7,7 +7,7 @@ from ..grids import units
 from ..grids.catalog import Catalog
 from ..grids.roles import bookkeeping, role_of
 from .altimetry import add_mean_topography, why_not_a_sea_level
-from .evidence import VERTICALS, Entry, Evidence, entries_of
+from .evidence import VERTICALS, Entry, RoleEvidence, entries_of
 from .measurements import (
     any_refused,
     coordinates_of,
@@ -114,5 +114,5 @@ def _correction(
         return 0.0
     if name == "sses_bias" and value.name not in _GHRSST:
         return 0.0
-    roles.use(entry, "bias" if name == "sses_bias" else "time offset", Evidence.FORMAT, value)
+    roles.use(entry, "bias" if name == "sses_bias" else "time offset", RoleEvidence.FORMAT, value)
     return np.nan_to_num(samples.at(entry.name)) * (units.scale(entry.units, target_units) or 1.0)

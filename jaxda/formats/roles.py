@@ -14,7 +14,7 @@ import numpy as np
 
 from ..grids.axis import column_key
 from . import evidence as signs
-from .evidence import COORDINATES, Entry, Evidence
+from .evidence import COORDINATES, Entry, RoleEvidence
 from .table import Reading
 
 # A table with a row for each value has these too.
@@ -93,14 +93,14 @@ class Roles:
         self._uses: dict[str, Use] = {}
         self._reasons: dict[str, str] = {}
         self._warnings: set[str] = set()
-        self._stated: dict[str, tuple[str, str, Evidence]] = {}
+        self._stated: dict[str, tuple[str, str, RoleEvidence]] = {}
         for name, role in (specified or {}).items():
-            self._stated[name] = *parse_role(role), Evidence.FORMAT
+            self._stated[name] = *parse_role(role), RoleEvidence.FORMAT
         for name, role in reading.read_as.items():
             for entry in self.named(name):
-                self._stated[entry.name] = *parse_role(role), Evidence.GIVEN
+                self._stated[entry.name] = *parse_role(role), RoleEvidence.GIVEN
         for name, (role, owner, source) in self._stated.items():
-            if source is Evidence.GIVEN and owner and not self._owners(owner):
+            if source is RoleEvidence.GIVEN and owner and not self._owners(owner):
                 raise ValueError(
                     f"--read-as makes {name} the {role} of {owner}, which is not there"
                 )
@@ -137,20 +137,20 @@ class Roles:
                 return [str(code).strip() for code in listed]
         return None
 
-    def weigh(self, entry: Entry, role: str, value: Entry | None = None) -> Evidence:
+    def weigh(self, entry: Entry, role: str, value: Entry | None = None) -> RoleEvidence:
         """All the evidence that `entry` has this role for `value`."""
         if entry.name in self._stated:
             stated_role, owner, source = self._stated[entry.name]
             if stated_role != role and (stated_role, role) != ("variance", "error"):
-                return Evidence.NONE
-            return source if not owner or value in self._owners(owner) else Evidence.NONE
+                return RoleEvidence.NONE
+            return source if not owner or value in self._owners(owner) else RoleEvidence.NONE
         if role in COORDINATES:
             return signs.for_coordinate(entry, role, value)
         if role == "error" and value is not None:
             return signs.for_error(entry, value)
         if role == "flag" and value is not None:
             return signs.for_flag(entry, value) | signs.for_shared_flag(entry)
-        return Evidence.NAME if entry.key == role else Evidence.NONE
+        return RoleEvidence.NAME if entry.key == role else RoleEvidence.NONE
 
     def choose(self, role: str, value: Entry | None, samples: Aligned) -> Entry | None:
         """Give a role to the entry with the best evidence, and record that.
@@ -166,7 +166,7 @@ class Roles:
         for name in list(weights):
             # An adjusted copy stands in for its original, and is no rival of it.
             copy = self.adjusted_copy(self[name])
-            if copy is not None and weights.get(copy.name, Evidence.GIVEN) < Evidence.GIVEN:
+            if copy is not None and weights.get(copy.name, RoleEvidence.GIVEN) < RoleEvidence.GIVEN:
                 del weights[copy.name]
         if not weights:
             return None
@@ -197,11 +197,11 @@ class Roles:
         for entry in self.entries.values():
             weight = self.weigh(entry, "flag", owner)
             if not weight and entry.name in self._loose_flags():
-                weight = Evidence.LIKELY_NAME
+                weight = RoleEvidence.LIKELY_NAME
             if weight and samples.has(entry.name):
                 self.use(entry, "flag", weight, value)
                 flags.append(entry)
-            elif weight >= Evidence.LISTED_BY_THE_VALUE and owner.lists(
+            elif weight >= RoleEvidence.LISTED_BY_THE_VALUE and owner.lists(
                 entry, "ancillary_variables"
             ):
                 self.warn(f"The flag {entry.name} is not applied: it is not along {owner.name}.")
@@ -264,7 +264,9 @@ class Roles:
             return f"a copy of {original.name}"
         return ""
 
-    def use(self, entry: Entry, role: str, why: Evidence | str, value: Entry | None = None) -> None:
+    def use(
+        self, entry: Entry, role: str, why: RoleEvidence | str, value: Entry | None = None
+    ) -> None:
         """Record that an entry was used in this role."""
         words = why if isinstance(why, str) else why.in_words()
         use = self._uses.setdefault(entry.name, Use(role, words))
@@ -284,7 +286,7 @@ class Roles:
         self.ignore(entry, reason)
 
     def is_given(self, entry: Entry) -> bool:
-        return entry.name in self._stated and self._stated[entry.name][2] is Evidence.GIVEN
+        return entry.name in self._stated and self._stated[entry.name][2] is RoleEvidence.GIVEN
 
     def note_meanings(self, flag: Entry, meanings: Mapping[str, str]) -> None:
         self._uses[flag.name].meanings.update(meanings)
@@ -297,7 +299,7 @@ class Roles:
 
     def require_given_roles_used(self) -> None:
         for name, (role, _, source) in self._stated.items():
-            if source is Evidence.GIVEN and role != "ignored" and name not in self._uses:
+            if source is RoleEvidence.GIVEN and role != "ignored" and name not in self._uses:
                 raise ValueError(
                     f"--read-as gives {name} the role {role}, but no observed value can use it so"
                 )

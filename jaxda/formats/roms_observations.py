@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .evidence import Evidence, entries_of, is_date
+from .evidence import RoleEvidence, entries_of, is_date
 from .measurements import Coordinate, any_refused, coordinates_of, refused_rows
 from .roles import Roles
 from .samples import Samples
@@ -51,7 +51,7 @@ def read_roms_observations(source: Source, reading: Reading) -> tuple[list[pd.Da
     value = roles["obs_value"]
     samples = Samples(source, value.name, keep_missing=True)
     roles.use_as_value(value)
-    roles.use(roles["obs_type"], "variable", Evidence.FORMAT, value)
+    roles.use(roles["obs_type"], "variable", RoleEvidence.FORMAT, value)
     coordinates = coordinates_of(roles, value, samples)
     if not {"lat", "lon"} <= coordinates.keys():
         raise ValueError("there is no obs_lat and obs_lon; add them from the grid's positions")

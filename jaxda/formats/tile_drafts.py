@@ -5,7 +5,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .decomposition import Tile
+from .decomposition import RestartTile
 from .packing import EXTREMES
 from .source import Source
 from .tiles import TiledSource, overlap
@@ -48,7 +48,7 @@ class JoinedDraft:
             yield name, {k: v for k, v in attrs.items() if v is not None or k in present}
 
     def pieces_of(
-        self, tile: Tile, fills: Mapping[str, float]
+        self, tile: RestartTile, fills: Mapping[str, float]
     ) -> Iterator[tuple[str, tuple, np.ndarray]]:
         """The arguments of `Draft.put` for one tile.
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .decomposition import Tile, tile_of
+from .decomposition import RestartTile, tile_of
 from .source import Source
 from .tiles import TiledSource
 
@@ -44,12 +44,12 @@ def joined(sources: Iterable[Source], absent_tiles: int = 0) -> list[Source]:
     return list(dict.fromkeys(whole_of.values()))
 
 
-def _sets_by_name(tiles: Sequence[Tile], absent_tiles: int) -> list[TiledSource]:
+def _sets_by_name(tiles: Sequence[RestartTile], absent_tiles: int) -> list[TiledSource]:
     """The tiles of a set have paths that differ in one number, which is usually the last."""
     most_numbers = max(len(re.findall(r"\d+", _full_name(tile))) for tile in tiles)
     sortings = []
     for from_end in range(1, most_numbers + 1):
-        by_name: dict[str, list[Tile]] = {}
+        by_name: dict[str, list[RestartTile]] = {}
         for tile in tiles:
             by_name.setdefault(_starred(_full_name(tile), from_end), []).append(tile)
         sets = [
@@ -73,7 +73,7 @@ def _sets_by_name(tiles: Sequence[Tile], absent_tiles: int) -> list[TiledSource]
     return min(sortings, key=len)
 
 
-def _full_name(tile: Tile) -> str:
+def _full_name(tile: RestartTile) -> str:
     return os.path.normpath(str(tile.source.path))
 
 
@@ -152,18 +152,18 @@ def _require_alike(tile_set: TiledSource) -> None:
                 raise ValueError(f"{differs} {name}, so they are not of one restart.")
 
 
-def _whole_sizes(tile: Tile) -> dict[str, int]:
+def _whole_sizes(tile: RestartTile) -> dict[str, int]:
     return tile.source.sizes | {dim: extent.whole_size for dim, extent in tile.extents.items()}
 
 
-def _storage(tile: Tile, name: str) -> tuple | None:
+def _storage(tile: RestartTile, name: str) -> tuple | None:
     stored = tile.source.stored.get(name)
     if stored is None:
         return None
     return list(stored.sizes), stored.packing, str(stored.attrs.get("units"))
 
 
-def _clocks(tile: Tile) -> dict[str, np.ndarray]:
+def _clocks(tile: RestartTile) -> dict[str, np.ndarray]:
     clocks = {
         name: tile.source.read(name, {})
         for name, variable in tile.source.variables.items()

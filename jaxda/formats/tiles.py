@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..grids.header import Index
-from .decomposition import Tile
+from .decomposition import RestartTile
 from .netcdf import LOCK
 from .source import Source, Stored
 
@@ -28,7 +28,7 @@ class Overlap(NamedTuple):
 class TiledSource(Source):
     """One member's tiles. Halos are not read, and cells that no tile holds are missing."""
 
-    def __init__(self, tiles: Sequence[Tile], label: str) -> None:
+    def __init__(self, tiles: Sequence[RestartTile], label: str) -> None:
         self.tiles = list(tiles)
         self.label = label
         self.path = tiles[0].source.path
@@ -163,7 +163,7 @@ class TiledSource(Source):
 
 
 def overlap(
-    tile: Tile, region: Mapping[str, range], sizes: Mapping[str, int], index: Index
+    tile: RestartTile, region: Mapping[str, range], sizes: Mapping[str, int], index: Index
 ) -> Overlap | None:
     """Where a region of a tile meets the part `index` of a variable; None if it does not.
 
@@ -215,13 +215,13 @@ def _absent_value(stored: Stored) -> object:
     return stored.packing.fills[0] if stored.packing.fills else 0
 
 
-def _read(tile: Tile, name: str, index: Index) -> np.ndarray:
+def _read(tile: RestartTile, name: str, index: Index) -> np.ndarray:
     with _visiting(tile) as file:
         return file.raw(name, index)
 
 
 @contextlib.contextmanager
-def _visiting(tile: Tile) -> Iterator[Source]:
+def _visiting(tile: RestartTile) -> Iterator[Source]:
     """The tile's file, which may stay open until so many others have been read."""
     with LOCK:
         _open_tiles[id(tile.source)] = tile.source

@@ -18,7 +18,7 @@ from ..series import Cycle
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Formula:
+class QuantityFormula:
     """A quantity whose inputs stand side by side in one array."""
 
     quantity: AbstractQuantity
@@ -55,7 +55,7 @@ class Formula:
 class ComputedRows:
     """The observed rows of one quantity."""
 
-    formula: Formula
+    formula: QuantityFormula
     positions: np.ndarray  # among all observed rows
     inputs: np.ndarray  # (members, rows, inputs)
     # The cells that each input is interpolated from, (rows, inputs, corners). An input that is not
@@ -86,14 +86,14 @@ class ComputedRows:
 
 
 @final
-class Computed(AbstractOperator):
+class QuantityOperator(AbstractOperator):
     """Observes quantities in a flat state. Arrays begin with (observed,) or (cycles, observed).
 
     Every formula is evaluated at every row, so that all cycles have one shape. At another's row it
     gets the inputs of one of its own, which keeps its gradient finite.
     """
 
-    formulas: tuple[Formula, ...] = eqx.field(static=True)
+    formulas: tuple[QuantityFormula, ...] = eqx.field(static=True)
     formula_of_row: Int[Array, "*cycles observed"]  # −1 for a row that is plainly interpolated
     indices: Int[Array, "*cycles observed inputs corners"]
     weights: Float[Array, "*cycles observed inputs corners"]
@@ -108,7 +108,7 @@ class Computed(AbstractOperator):
         computed: Sequence[ComputedRows],
         cell_values: np.ndarray,
         numbers: np.ndarray,
-    ) -> "Computed":
+    ) -> "QuantityOperator":
         """`plain` is on the flat state already, and `numbers` are the cells' places there."""
         count, corners = plain.indices.shape
         shape = count, max(rows.indices.shape[1] for rows in computed), corners
