@@ -18,6 +18,7 @@ from ..grids.terms import Layout
 from ..observations.interpolate import Interpolate
 from ..observations.quantities import AbstractQuantity
 from ..observations.quantities.formula import ComputedRows, QuantityFormula
+from ..observations.quantity import inputs_of
 from ..observations.rows import Reasons, Rows
 from ..state.fields import StateFields
 from ..state.members import Members
@@ -83,7 +84,7 @@ def _demand(
         )
     needed = {
         name: fields.by_name[name] if name in fields.by_name else model.field(name)
-        for name in (*quantity.variables, *quantity.profiles)
+        for name in inputs_of(quantity)
     }
     # Variables with levels come first, since the first analysed one gives the row its place.
     layered = [name for name in quantity.variables if needed[name].vertical is not None]

@@ -15,9 +15,9 @@ from .vertical import Vertical
 ABOVE_GROUND = "height_above_ground"
 MEASURES = "depth", "height", "pressure", ABOVE_GROUND
 
-_PASCALS_PER_DECIBAR = 1e4
+PASCALS_PER_DECIBAR = 1e4
 # For a sea pressure with no position. Gravity there is within 0.3% of that anywhere else.
-_MIDDLE_LATITUDE = 45
+MIDDLE_LATITUDE = 45
 # The outermost level counts as the cell at the surface if it is no farther from it than this many
 # level spacings, or, if it is the only level, this many metres.
 _SURFACE_CELL_IN_SPACINGS = 2
@@ -147,7 +147,7 @@ def off_the_level(rows: pd.DataFrame, level: dict[str, float], in_the_sea: bool)
     depth = abs(_stated_in(rows, "depth", "m"))
     by_pressure = np.isnan(depth) & in_decibars
     depth[by_pressure] = sea_depth(
-        pressure[by_pressure] / _PASCALS_PER_DECIBAR, np.array(_MIDDLE_LATITUDE)
+        pressure[by_pressure] / PASCALS_PER_DECIBAR, np.array(MIDDLE_LATITUDE)
     )
     if in_the_sea:
         depth = np.where(np.isnan(depth) & (height < 0), -height, depth)
@@ -235,8 +235,8 @@ def _in_standard_units(vertical: Vertical, rows: pd.DataFrame, name: str) -> tup
     values = in_units(rows, name, target, bare_factor)
     at_sea = vertical.measure == "depth" or vertical.by("depth")
     if name == "pressure" and at_sea and (stated_units == "dbar").any():
-        latitude = np.nan_to_num(numbers(rows, "lat"), nan=_MIDDLE_LATITUDE)
-        return "depth", sea_depth(values / _PASCALS_PER_DECIBAR, latitude)
+        latitude = np.nan_to_num(numbers(rows, "lat"), nan=MIDDLE_LATITUDE)
+        return "depth", sea_depth(values / PASCALS_PER_DECIBAR, latitude)
     return name, values
 
 

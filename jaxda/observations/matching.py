@@ -17,6 +17,7 @@ from .quantities import RECIPES, AbstractQuantity, ModelVariables
 from .quantities.derived import Derived
 from .quantities.layers import have_edges, layer_mean
 from .quantities.stations import at_stations, is_at_the_ground
+from .quantity import inputs_of
 from .rows import Match, labels
 
 _SYNONYMS = {
@@ -84,7 +85,7 @@ def _match(
     is_chosen = target is not None and target == variable and model.standard_name(target) == wanted
     if wanted in RECIPES and not is_chosen:
         quantity = RECIPES[wanted](model, table.loc[of_name])
-        if quantity is not None and (target in (None, wanted) or target in _inputs(quantity)):
+        if quantity is not None and (target in (None, wanted) or target in inputs_of(quantity)):
             return quantity
     # The recipe has already looked at the stations' heights.
     was_tried = wanted in RECIPES and not is_chosen and target is None
@@ -93,10 +94,6 @@ def _match(
     if variable:
         _warn_if_other_quantity(name, standard, variable, model.standard_name(variable))
     return variable
-
-
-def _inputs(quantity: AbstractQuantity) -> list[str]:
-    return [*quantity.variables, *quantity.profiles]
 
 
 def _first_variable(catalog: Catalog, names: list[str]) -> str | None:
@@ -158,8 +155,8 @@ def _require_usable(quantity: AbstractQuantity, catalog: Catalog) -> None:
             f"Your quantity {quantity.name} has the name of one of the model's variables, so a row "
             "of that name could mean either. Give it another, and --map the rows to it."
         )
-    absent = [name for name in _inputs(quantity) if name not in catalog]
-    if absent or not _inputs(quantity):
+    absent = [name for name in inputs_of(quantity) if name not in catalog]
+    if absent or not inputs_of(quantity):
         raise ValueError(
             f"Your quantity {quantity.name} needs {', '.join(absent) or 'some variable'}; the "
             f"members have {', '.join(catalog.member.variables)}."

@@ -86,4 +86,9 @@ class AbstractQuantity(abc.ABC):
 
     def describe(self) -> str:
         """How it is computed, in a few words, for `jaxda inspect`."""
-        return f"{type(self).__name__} of {', '.join([*self.variables, *self.profiles])}"
+        return f"{type(self).__name__} of {', '.join(inputs_of(self))}"
+
+
+def inputs_of(quantity: AbstractQuantity) -> list[str]:
+    """The names of all the model's variables that it needs."""
+    return [*quantity.variables, *quantity.profiles]

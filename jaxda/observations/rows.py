@@ -15,16 +15,15 @@ from ..foundation.names import several
 from ..grids import units
 from ..grids.axis import in_units, numbers
 from ..grids.field import Field
-from ..grids.levels import sea_depth
+from ..grids.levels import MIDDLE_LATITUDE, PASCALS_PER_DECIBAR, sea_depth
 from .error_rules import ErrorRule
 from .options import ObservationOptions
 from .quantities import AbstractQuantity, ModelVariables
+from .quantity import inputs_of
 from .withheld import files_named, report_unmatched
 
 # Measured bytes for each row, beside its table.
 _ROW_BYTES = 40
-_PASCALS_PER_DECIBAR = 1e4
-_MIDDLE_LATITUDE = 45
 
 # What an observed name stands for: a variable, a quantity, or nothing that the model has.
 Match = str | AbstractQuantity | None
@@ -223,7 +222,7 @@ def _first_input(match: Match, fields: dict[str, Field]) -> str | None:
     """The variable itself, or the first analysed one of those that a quantity needs."""
     if not isinstance(match, AbstractQuantity):
         return match
-    inputs = [*match.variables, *match.profiles]
+    inputs = inputs_of(match)
     return next((name for name in inputs if name in fields), inputs[0])
 
 
@@ -310,8 +309,8 @@ def _levels(table: pd.DataFrame, field: Field | None, as_pressure: bool) -> np.n
         codes, stated = labels(table, "pressure_units")
         in_decibars = np.array([units.spelled(unit) == "dbar" for unit in stated])[codes]
         if in_decibars.any():
-            latitude = np.nan_to_num(numbers(table, "lat"), nan=_MIDDLE_LATITUDE)
-            depths = sea_depth(column("pressure", "Pa") / _PASCALS_PER_DECIBAR, latitude)
+            latitude = np.nan_to_num(numbers(table, "lat"), nan=MIDDLE_LATITUDE)
+            depths = sea_depth(column("pressure", "Pa") / PASCALS_PER_DECIBAR, latitude)
             levels = np.where(np.isnan(levels) & in_decibars, depths, levels)
         if field is not None and vertical is None:
             levels = np.nan_to_num(levels)  # A field with no levels is at the surface.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ...grids import units
 from ...grids.axis import in_units, numbers
-from ...grids.levels import sea_depth
+from ...grids.levels import MIDDLE_LATITUDE, sea_depth
 from ..quantity import AbstractQuantity, Arrays
 from .model_variables import ModelVariables
 from .sea_rows import at_sea_surface, mapped_variable
@@ -19,7 +19,6 @@ from .seawater import in_situ_from_potential, potential_from_conservative
 _POTENTIAL = "sea_water_potential_temperature"
 _CONSERVATIVE = "sea_water_conservative_temperature"
 _USUAL_SALINITY = 35.0
-_MIDDLE_LATITUDE = 45
 # Each step of the search for a depth's pressure gains more than a digit.
 _PRESSURE_STEPS = 5
 # Sea water is never this warm in °C, or this cold in K.
@@ -109,7 +108,7 @@ def _metres_per_bare_depth(model: ModelVariables, variable: str) -> float:
 
 def _sea_pressure(depth: np.ndarray, latitude: np.ndarray | float) -> np.ndarray:
     """The sea pressure in dbar at a depth in m."""
-    latitude = np.nan_to_num(np.asarray(latitude), nan=_MIDDLE_LATITUDE)
+    latitude = np.nan_to_num(np.asarray(latitude), nan=MIDDLE_LATITUDE)
     decibars = depth
     for _ in range(_PRESSURE_STEPS):
         decibars = decibars + depth - sea_depth(decibars, latitude)
